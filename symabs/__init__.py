@@ -1,0 +1,59 @@
+"""Proved abstractions and temporal-logic control for large networks of agents written in SymPy.
+
+Names are imported on first use, so that `import symabs` loads no solver and no plotting library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from symabs.aggregation import Abstraction as Abstraction
+    from symabs.aggregation import aggregate as aggregate
+    from symabs.certification.base import Certificate as Certificate
+    from symabs.compiler import to_casadi as to_casadi
+    from symabs.errors import CertificationError as CertificationError
+    from symabs.errors import InfeasibleError as InfeasibleError
+    from symabs.errors import InputError as InputError
+    from symabs.errors import ModelError as ModelError
+    from symabs.errors import SimulationError as SimulationError
+    from symabs.errors import SpecificationError as SpecificationError
+    from symabs.errors import SymabsError as SymabsError
+    from symabs.errors import SynthesisError as SynthesisError
+    from symabs.errors import VerificationError as VerificationError
+    from symabs.model import Agent as Agent
+    from symabs.model import Network as Network
+    from symabs.model import hat as hat
+    from symabs.partitioning import Partition as Partition
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Abstraction": "aggregation",
+    "Agent": "model",
+    "Certificate": "certification.base",
+    "CertificationError": "errors",
+    "InfeasibleError": "errors",
+    "InputError": "errors",
+    "ModelError": "errors",
+    "Network": "model",
+    "Partition": "partitioning",
+    "SimulationError": "errors",
+    "SpecificationError": "errors",
+    "SymabsError": "errors",
+    "SynthesisError": "errors",
+    "VerificationError": "errors",
+    "aggregate": "aggregation",
+    "hat": "model",
+    "to_casadi": "compiler",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'symabs' has no attribute {name!r}")
+    return getattr(import_module(f"symabs.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*_HOMES, "__version__"]

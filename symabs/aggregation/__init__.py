@@ -1,0 +1,5 @@
+"""The small model: one nominal agent per group."""
+
+from symabs.aggregation.abstraction import Abstraction, aggregate
+
+__all__ = ["Abstraction", "aggregate"]

@@ -1,0 +1,82 @@
+"""The parts of an agent's equations: x' = α + β u + B w and y = C x, as far as they have that form."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
+
+import sympy as sp
+
+from symabs.compiler.calculus import jacobian
+from symabs.compiler.emit import to_casadi
+from symabs.model import Agent
+from symabs.model.symbols import substitute
+
+if TYPE_CHECKING:
+    import casadi
+
+
+@dataclass(frozen=True)
+class CompiledAgent:
+    """One kind of agent, differentiated and compiled.
+
+    `input_matrix` is β = ∂f/∂u, `coupling_matrix` is B = ∂f/∂w and `output_matrix` is C = ∂y/∂x. `drift`
+    is α, the dynamics at u = w = 0. The CasADi functions take the columns (x, u, w, signals,
+    disturbances, parameters), or (x, parameters) for the two kinds of output.
+    """
+
+    agent: Agent
+
+    @cached_property
+    def drift(self) -> sp.ImmutableMatrix:
+        zero = dict.fromkeys((*self.agent.inputs, *self.agent.coupled), sp.S.Zero)
+        return sp.ImmutableMatrix(substitute(self.agent.dynamics.values(), zero))
+
+    @cached_property
+    def state_matrix(self) -> sp.ImmutableMatrix:
+        return jacobian(self.agent.dynamics.values(), self.agent.states)
+
+    @cached_property
+    def input_matrix(self) -> sp.ImmutableMatrix:
+        return jacobian(self.agent.dynamics.values(), self.agent.inputs)
+
+    @cached_property
+    def coupling_matrix(self) -> sp.ImmutableMatrix:
+        return jacobian(self.agent.dynamics.values(), self.agent.coupled)
+
+    @cached_property
+    def output_matrix(self) -> sp.ImmutableMatrix:
+        return jacobian(self.agent.coupled.values(), self.agent.states)
+
+    @cached_property
+    def input_affine(self) -> bool:
+        """Whether f is f(u = 0) + β u, with no input in β or in the condition of a jump."""
+        inputs = set(self.agent.inputs)
+        jumps = [n for f in self.agent.dynamics.values() for n in f.atoms(sp.sign, sp.Heaviside, sp.Rel)]
+        return not any(part.free_symbols & inputs for part in (self.input_matrix, *jumps))
+
+    @cached_property
+    def dynamics(self) -> "casadi.Function":
+        return to_casadi(list(self.agent.dynamics.values()), self._arguments, name="dynamics")
+
+    @cached_property
+    def dynamics_jacobian(self) -> "casadi.Function":
+        return to_casadi(self.state_matrix, self._arguments, name="dynamics_jacobian")
+
+    @cached_property
+    def coupled_outputs(self) -> "casadi.Function":
+        return to_casadi(list(self.agent.coupled.values()), [self.agent.states, self.agent.parameters], name="coupled")
+
+    @cached_property
+    def outputs(self) -> "casadi.Function":
+        return to_casadi(list(self.agent.outputs.values()), [self.agent.states, self.agent.parameters], name="outputs")
+
+    @property
+    def _arguments(self) -> list[tuple[sp.Symbol, ...]]:
+        agent = self.agent
+        return [agent.states, agent.inputs, tuple(agent.coupled), agent.signals, agent.disturbances, agent.parameters]
+
+
+@lru_cache(maxsize=256)
+def compile_agent(agent: Agent) -> CompiledAgent:
+    """The compiled form of a kind of agent. Equal agents share it."""
+    return CompiledAgent(agent)

@@ -1,0 +1,7 @@
+"""What a user writes: one agent's equations, and the network that couples many of them."""
+
+from symabs.model.agent import Agent
+from symabs.model.network import Network
+from symabs.model.symbols import hat
+
+__all__ = ["Agent", "Network", "hat"]

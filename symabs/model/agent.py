@@ -1,0 +1,195 @@
+"""One agent's equations."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from symabs._values import FrozenMap, listing, span, suggest
+from symabs.errors import ModelError
+from symabs.model.symbols import Reader, entries, name_of
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Agent:
+    """The dynamics x' = f(x, u, w, signals, disturbances, parameters) of one agent.
+
+    `dynamics` maps each state to its derivative. A key may be a symbol, a function of time, its
+    derivative, or a column of those; a list of equations `Eq(x(t).diff(t), ...)` does as well.
+    `coupled={w: y}` says that w = M̃ y across the network. `outputs` are the quantities whose error is
+    bounded: a list of expressions or a mapping from names to them, by default the states. `signals`
+    are known functions of time that all agents share, `disturbances` are unknown and each agent's own.
+    `limits` maps a state to its domain, an input to its physical range, and a signal or disturbance to
+    its range. Every other symbol is a parameter.
+
+    Two agents with the same equations are equal, and a network treats them as one kind.
+    """
+
+    dynamics: Mapping[sp.Symbol, sp.Expr]
+    inputs: tuple[sp.Symbol, ...]
+    coupled: Mapping[sp.Symbol, sp.Expr]
+    outputs: Mapping[str, sp.Expr]
+    signals: tuple[sp.Symbol, ...]
+    disturbances: tuple[sp.Symbol, ...]
+    limits: Mapping[sp.Symbol, tuple[float, float]]
+    parameters: tuple[sp.Symbol, ...]
+
+    def __init__(
+        self,
+        dynamics: Any,
+        *,
+        inputs: Any = (),
+        coupled: Any = None,
+        outputs: Any = None,
+        signals: Any = (),
+        disturbances: Any = (),
+        limits: Any = None,
+    ) -> None:
+        reader = Reader()
+        derivatives = _equations(reader, _as_pairs(dynamics), "dynamics", "The derivative of {}")
+        if not derivatives:
+            raise ModelError("dynamics is empty: an agent needs at least one state.")
+        if coupled is not None and not isinstance(coupled, Mapping):
+            raise ModelError("coupled must map each coupled input w to the quantity y that is sent, as in {w: x}.")
+        sent = _equations(reader, list((coupled or {}).items()), "coupled", "The coupled output for {}")
+        roles = {
+            "state": tuple(derivatives),
+            "input": _variables(reader, inputs, "inputs"),
+            "coupled input": tuple(sent),
+            "signal": _variables(reader, signals, "signals"),
+            "disturbance": _variables(reader, disturbances, "disturbances"),
+        }
+        role_of = _one_role_each(roles)
+        shown = _outputs(reader, outputs, derivatives, role_of)
+        _require_static({f"The coupled output for {w}": y for w, y in sent.items()}, role_of)
+        _require_static({f"The output {name}": y for name, y in shown.items()}, role_of)
+        free = set().union(*(e.free_symbols for e in (*derivatives.values(), *sent.values(), *shown.values())))
+        reader.require_declared(role_of, free, "The model")
+        for symbol in (*free, *role_of):
+            if "(" in symbol.name:
+                raise ModelError(f"The name {symbol.name!r} holds a parenthesis. Such names are kept for symabs' own.")
+        fields = {
+            "dynamics": FrozenMap(derivatives),
+            "inputs": roles["input"],
+            "coupled": FrozenMap(sent),
+            "outputs": FrozenMap(shown),
+            "signals": roles["signal"],
+            "disturbances": roles["disturbance"],
+            "limits": FrozenMap(_limits(limits, role_of)),
+            "parameters": tuple(sorted(free - set(role_of), key=str)),
+        }
+        self.__dict__.update(fields)
+
+    @property
+    def states(self) -> tuple[sp.Symbol, ...]:
+        return tuple(self.dynamics)
+
+    def range_of(self, variable: Any) -> tuple[float, float]:
+        """The declared limits of a variable; infinite where there are none."""
+        return self.limits.get(sp.Symbol(name_of(variable)), (-math.inf, math.inf))
+
+    def _key(self) -> tuple[Any, ...]:
+        ordered = (tuple(mapping.items()) for mapping in (self.dynamics, self.coupled, self.outputs))
+        return (*ordered, self.inputs, self.signals, self.disturbances, frozenset(self.limits.items()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Agent) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        equations = listing((f"{x}' = {str(sp.N(f, 4))[:120]}" for x, f in self.dynamics.items()), 4)
+        return f"Agent({equations})"
+
+
+def _as_pairs(dynamics: Any) -> list[tuple[Any, Any]]:
+    if isinstance(dynamics, Mapping):
+        return list(dynamics.items())
+    equations = entries(dynamics)
+    if not all(isinstance(equation, sp.Eq) for equation in equations):
+        raise ModelError("dynamics must map each state to its derivative, as in {x: -x + u}.")
+    return [(equation.lhs, equation.rhs) for equation in equations]
+
+
+def _equations(reader: Reader, pairs: list[tuple[Any, Any]], what: str, where: str) -> dict[sp.Symbol, sp.Expr]:
+    result = {}
+    for key, value in pairs:
+        variables, expressions = entries(key), entries(value)
+        if len(variables) != len(expressions):
+            raise ModelError(
+                f"{what} has a wrong shape: {len(variables)} variables ({listing(variables)}) "
+                f"but {len(expressions)} expressions."
+            )
+        for variable, expression in zip(variables, expressions, strict=True):
+            if isinstance(variable, sp.Derivative):
+                if variable.derivative_count != 1:
+                    raise ModelError(f"{variable} is of higher order. Give each lower derivative a state of its own.")
+                variable = variable.expr
+            symbol = reader.variable(variable)
+            if symbol in result:
+                raise ModelError(f"{what} gives {symbol} twice.")
+            result[symbol] = reader.expression(expression, where.format(symbol))
+    return result
+
+
+def _variables(reader: Reader, variables: Any, what: str) -> tuple[sp.Symbol, ...]:
+    if isinstance(variables, Mapping | set | frozenset):
+        raise ModelError(f"{what} must be a list of symbols. Their ranges go in `limits`.")
+    return () if variables is None else tuple(reader.variable(variable) for variable in entries(variables))
+
+
+def _one_role_each(roles: Mapping[str, tuple[sp.Symbol, ...]]) -> dict[sp.Symbol, str]:
+    role_of: dict[sp.Symbol, str] = {}
+    for role, symbols in roles.items():
+        for symbol in symbols:
+            if symbol in role_of:
+                raise ModelError(f"{symbol} is declared twice: as {role_of[symbol]} and as {role}.")
+            role_of[symbol] = role
+    return role_of
+
+
+def _outputs(
+    reader: Reader, outputs: Any, states: Mapping[sp.Symbol, Any], role_of: Mapping[sp.Symbol, str]
+) -> dict[str, sp.Expr]:
+    if outputs is None:
+        return {state.name: state for state in states}
+    if isinstance(outputs, Mapping):
+        named = [(name_of(key), reader.expression(y, f"The output {key}")) for key, y in outputs.items()]
+    else:
+        read = [reader.expression(y, f"Output {index}") for index, y in enumerate(entries(outputs))]
+        named = [(y.name if y.is_Symbol else f"y{index}", y) for index, y in enumerate(read)]
+    if not named or len(dict(named)) < len(named):
+        raise ModelError("outputs must hold at least one output, and each name once.")
+    for name, y in named:
+        if sp.Symbol(name) in role_of and y != sp.Symbol(name):
+            raise ModelError(f"The output {name} = {y} has the name of a {role_of[sp.Symbol(name)]}. Rename it.")
+    return dict(named)
+
+
+def _require_static(expressions: Mapping[str, sp.Expr], role_of: Mapping[sp.Symbol, str]) -> None:
+    for where, expression in expressions.items():
+        for symbol in expression.free_symbols:
+            if role_of.get(symbol, "state") != "state":
+                raise ModelError(
+                    f"{where} depends on the {role_of[symbol]} {symbol}. It may hold states and parameters only."
+                )
+
+
+def _limits(limits: Any, role_of: Mapping[sp.Symbol, str]) -> dict[sp.Symbol, tuple[float, float]]:
+    if limits is not None and not isinstance(limits, Mapping):
+        raise ModelError("limits must map variables to pairs (low, high).")
+    known = [symbol for symbol, role in role_of.items() if role != "coupled input"]
+    result = {}
+    for key, value in (limits or {}).items():
+        for variable in entries(key):
+            symbol = sp.Symbol(name_of(variable))
+            if symbol not in known:
+                raise ModelError(
+                    f"limits names {symbol}, which is no state, input, signal or disturbance. "
+                    + suggest(symbol.name, known)
+                )
+            result[symbol] = span(value, f"The limits of {symbol}")
+    return result

@@ -1,0 +1,79 @@
+"""The coupling matrix M̃, from a graph or a matrix."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from symabs.errors import ModelError
+
+
+def read_coupling(coupling: Any) -> tuple[sparse.csr_array, Sequence[Hashable] | None]:
+    """M̃ as a sparse matrix of our own, and the agents' names if the coupling carries them.
+
+    A graph gives minus its weighted Laplacian as NetworkX defines it: parallel edges add up, and a
+    directed edge (a, b) pulls a towards b.
+    """
+    names: Sequence[Hashable] | None = None
+    is_graph = hasattr(coupling, "nodes") and hasattr(coupling, "is_directed")
+    if is_graph:
+        names = tuple(coupling.nodes)
+        coupling = _adjacency(coupling, names)
+    elif hasattr(coupling, "columns") and hasattr(coupling, "index"):
+        names = tuple(coupling.index)
+        if set(names) != set(coupling.columns):
+            raise ModelError("The rows and the columns of the coupling table must name the same agents.")
+        coupling = coupling[list(names)].to_numpy()
+    matrix = _matrix(coupling)
+    if not np.isfinite(matrix.data).all():
+        table = matrix.tocoo()
+        bad = int(np.flatnonzero(~np.isfinite(table.data))[0])
+        row, column = ((names or range(matrix.shape[0]))[index[bad]] for index in (table.row, table.col))
+        value = "a NaN" if np.isnan(table.data[bad]) else "infinite"
+        raise ModelError(f"The coupling between agents {row!r} and {column!r} is {value}.")
+    if is_graph:
+        matrix = off_diagonal(matrix)
+        matrix = _matrix(matrix - sparse.diags_array(matrix.sum(axis=1)))
+    for array in (matrix.data, matrix.indices, matrix.indptr):
+        array.setflags(write=False)
+    return matrix, names
+
+
+def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A copy without the diagonal."""
+    table = matrix.tocoo()
+    keep = table.row != table.col
+    return sparse.csr_array((table.data[keep], (table.row[keep], table.col[keep])), shape=matrix.shape)
+
+
+def is_diffusive(matrix: sparse.csr_array) -> bool:
+    """Whether every row sums to zero, to within the rounding of that sum."""
+    slack = (np.diff(matrix.indptr) + 2) * np.finfo(float).eps * abs(matrix).sum(axis=1)
+    return bool((np.abs(matrix.sum(axis=1)) <= slack).all())
+
+
+def _adjacency(graph: Any, names: Sequence[Hashable]) -> Any:
+    import networkx as nx
+
+    if not names:
+        raise ModelError("The coupling graph has no nodes.")
+    try:
+        return nx.to_scipy_sparse_array(graph, nodelist=list(names), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"An edge weight of the coupling graph is not a number: {error}.") from None
+
+
+def _matrix(coupling: Any) -> sparse.csr_array:
+    try:
+        if np.iscomplexobj(coupling):
+            raise TypeError("it is complex")
+        values = coupling if sparse.issparse(coupling) else np.array(coupling, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The coupling must be a NetworkX graph or a square real matrix: {error}.") from None
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.shape[0]:
+        raise ModelError(f"The coupling must be a square matrix with one row per agent; its shape is {values.shape}.")
+    matrix = sparse.csr_array(values, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

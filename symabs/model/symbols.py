@@ -1,0 +1,202 @@
+"""Users' SymPy objects, brought to the one form that every later stage reads.
+
+In that form every variable is a plain `Symbol` that stands for a real number and is known by its name,
+every number is exact (a float stands for the decimal that it prints as), and every function is one of
+`FUNCTIONS`.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.matrices.expressions.matexpr import MatrixElement
+
+from symabs._values import suggest
+from symabs.errors import InputError, ModelError
+
+SMOOTH = (
+    *(sp.exp, sp.log, sp.sin, sp.cos, sp.tan, sp.asin, sp.acos, sp.atan),
+    *(sp.sinh, sp.cosh, sp.tanh, sp.asinh, sp.acosh, sp.atanh, sp.erf),
+)
+# SymPy brings `re` back by itself, as in Abs(exp(x)). On real arguments it changes nothing.
+FUNCTIONS = (*SMOOTH, sp.atan2, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.re)
+RELATIONS = (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne)
+_STRUCTURE = (sp.Add, sp.Mul, sp.Pow, sp.Piecewise, sp.functions.elementary.piecewise.ExprCondPair)
+_LOGIC = (sp.And, sp.Or, sp.Not, sp.logic.boolalg.BooleanAtom)
+_RECIPROCALS = {sp.sec: sp.cos, sp.csc: sp.sin, sp.sech: sp.cosh, sp.csch: sp.sinh, sp.coth: sp.tanh}
+_INVERSES = {sp.asec: sp.acos, sp.acsc: sp.asin, sp.acot: sp.atan}
+_INVERSES |= {sp.asech: sp.acosh, sp.acsch: sp.asinh, sp.acoth: sp.atanh}
+
+
+def name_of(variable: Any) -> str:
+    """The name of a symbol, of a function of time such as x(t), or of a matrix symbol or its entry."""
+    if isinstance(variable, str):
+        return variable
+    if isinstance(variable, sp.Symbol | sp.MatrixSymbol):
+        return str(variable.name)
+    if isinstance(variable, AppliedUndef) and len(variable.args) == 1 and variable.args[0].is_Symbol:
+        return str(variable.func.__name__)
+    if isinstance(variable, MatrixElement) and isinstance(variable.parent, sp.MatrixSymbol):
+        return entry_name(variable.parent, int(variable.i), int(variable.j))
+    raise ModelError(f"{variable!r:.80} is not a variable. Use a SymPy symbol, or a function of time such as x(t).")
+
+
+def entry_name(matrix: sp.MatrixSymbol, row: int, column: int) -> str:
+    """A_0_1 for an entry of the matrix symbol A, and x_0 for one of the column x."""
+    return f"{matrix.name}_{row}" if matrix.shape[1] == 1 else f"{matrix.name}_{row}_{column}"
+
+
+def hat(variable: Any) -> sp.Symbol:
+    """The symbol for the group's value of an agent's state, input, coupled input or parameter."""
+    return sp.Symbol(f"hat({name_of(variable)})")
+
+
+def entries(value: Any) -> list[Any]:
+    """The scalars in a matrix or a nested sequence, row by row. A scalar is a list of one."""
+    if isinstance(value, sp.MatrixExpr) and not isinstance(value, sp.MatrixBase):
+        value = value.doit().as_explicit()
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist()
+    if isinstance(value, sp.MatrixBase | list | tuple | sp.Tuple):
+        return [scalar for item in value for scalar in entries(item)]
+    return [value]
+
+
+def by_name(values: Any, known: Iterable[Any], what: str) -> dict[str, Any]:
+    """A user's mapping keyed by variables or their names, keyed by name. Unknown keys are refused."""
+    if values is None:
+        return {}
+    if not hasattr(values, "items"):
+        raise InputError(f"{what} must be a mapping from variables to values, not {values!r:.60}.")
+    names = [name_of(variable) for variable in known]
+    result: dict[str, Any] = {}
+    for key, value in values.items():
+        name = name_of(key)
+        if name not in names:
+            raise InputError(f"{what} names {name!r}, which it can't take here. {suggest(name, names)}")
+        if name in result:
+            raise InputError(f"{what} names {name!r} twice.")
+        result[name] = value
+    return result
+
+
+class Reader:
+    """Brings the expressions of one model to the standard form, and refuses a name with two meanings."""
+
+    def __init__(self) -> None:
+        self._seen: dict[str, Any] = {}
+        self.times: set[str] = set()
+
+    def variable(self, variable: Any) -> sp.Symbol:
+        name = name_of(variable)
+        if isinstance(variable, AppliedUndef):
+            self.times.add(variable.args[0].name)
+        if not isinstance(variable, str) and self._seen.setdefault(name, variable) != variable:
+            raise ModelError(
+                f"Two different symbols share the name {name!r}: {sp.srepr(self._seen[name])} and "
+                f"{sp.srepr(variable)}. Use one symbol throughout, or rename one."
+            )
+        return sp.Symbol(name)
+
+    def expression(self, value: Any, where: str) -> sp.Expr:
+        try:
+            expression = sp.sympify(value, strict=True)
+        except sp.SympifyError:
+            expression = None
+        if not isinstance(expression, sp.Expr) or expression.is_Matrix:
+            raise ModelError(f"{where} must be a SymPy expression or a number, not {value!r:.60}.")
+        for node in expression.atoms(sp.Derivative, sp.Integral):
+            raise ModelError(f"{where} holds {node}, which symabs does not support. Give it a state of its own.")
+        if expression.has(MatrixElement, sp.Sum, sp.UnevaluatedExpr):
+            expression = expression.doit()
+        # Real symbols let SymPy drop the complex branches of real_root and Abs.
+        variables = self._variables(expression, where)
+        real = {old: sp.Symbol(self.variable(old).name, real=True) for old in variables}
+        exact = {number: _exact(number) for number in expression.atoms(sp.Float)}
+        try:
+            expression = _rewrite(expression.xreplace(real | exact))
+            expression = expression.xreplace({symbol: sp.Symbol(symbol.name) for symbol in real.values()})
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"{where} is not real: {error}.") from None
+        require_supported(expression, where)
+        return expression
+
+    def _variables(self, expression: sp.Expr, where: str) -> set[Any]:
+        found = set()
+        walk = sp.preorder_traversal(expression)
+        for node in walk:
+            if isinstance(node, AppliedUndef) and not (len(node.args) == 1 and node.args[0].is_Symbol):
+                raise ModelError(f"{where} holds {node}, an undefined function, which symabs does not support.")
+            if isinstance(node, sp.Symbol | AppliedUndef | MatrixElement):
+                found.add(node)
+                walk.skip()
+        return found
+
+    def require_declared(self, declared: Iterable[sp.Symbol], free: Iterable[sp.Symbol], where: str) -> None:
+        """Refuse g(x) for a variable x, a function of time that is not declared, and time by itself."""
+        names = {symbol.name for symbol in declared}
+        for name, variable in self._seen.items():
+            if isinstance(variable, AppliedUndef) and variable.args[0].name in names - {name}:
+                if name not in names:
+                    raise ModelError(f"{where} holds {variable}, an undefined function, which symabs does not support.")
+            elif isinstance(variable, AppliedUndef) and name not in names:
+                raise ModelError(f"{where} holds {variable}. Declare it as an input, a signal or a disturbance.")
+        for symbol in free:
+            if symbol.name in self.times - names:
+                raise ModelError(f"{where} holds the time {symbol} by itself. Declare a signal for what depends on it.")
+
+
+def _exact(number: sp.Float) -> sp.Expr:
+    value = float(number)
+    return sp.Rational(repr(value)) if np.isfinite(value) else sp.oo
+
+
+def _rewrite(expression: sp.Expr) -> sp.Expr:
+    """Write the rarer functions in terms of `FUNCTIONS`."""
+
+    def rule(node: Any) -> Any:
+        if node.func in _RECIPROCALS:
+            return 1 / _RECIPROCALS[node.func](node.args[0])
+        if node.func in _INVERSES:
+            return _INVERSES[node.func](1 / node.args[0])
+        if isinstance(node, sp.cot):
+            return sp.cos(node.args[0]) / sp.sin(node.args[0])
+        if isinstance(node, sp.erfc):
+            return 1 - sp.erf(node.args[0])
+        if isinstance(node, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
+            return node.to_nnf(simplify=False)
+        if isinstance(node, sp.Eq) and isinstance(node.lhs, sp.im | sp.arg) and node.rhs == 0:
+            return sp.true  # real_root's test for a real argument
+        return node
+
+    return sp.bottom_up(expression, rule, nonbasic=False)
+
+
+def require_supported(expression: sp.Basic, where: str) -> None:
+    """Refuse the smallest subexpression that is not in the standard form."""
+    for node in sp.postorder_traversal(expression):
+        if node is sp.nan or node in (sp.oo, -sp.oo, sp.zoo):
+            raise ModelError(f"{where} holds {'a NaN' if node is sp.nan else node}. Every number must be finite.")
+        if isinstance(node, sp.Piecewise) and node.args[-1].cond is not sp.true and not _covers(node):
+            raise ModelError(f"{where} holds {node}, which has no value for some arguments. End it with (value, True).")
+        simple = isinstance(node, sp.Symbol | sp.Rational | sp.NumberSymbol)
+        complex_power = isinstance(node, sp.Pow) and node.is_number and node.is_real is False
+        if complex_power or not (simple or isinstance(node, (*_STRUCTURE, *FUNCTIONS, *RELATIONS, *_LOGIC))):
+            hint = " This I is the imaginary unit: write sympy.Symbol('I') for a variable." if node is sp.I else ""
+            raise ModelError(f"{where} holds {node}, which symabs does not support.{hint}")
+
+
+def _covers(piecewise: sp.Piecewise) -> bool:
+    """Whether the conditions leave no point out."""
+    uncovered = sp.Not(sp.Or(*(pair.cond for pair in piecewise.args)))
+    try:
+        return bool(uncovered is sp.false or uncovered.as_set() is sp.S.EmptySet)
+    except (NotImplementedError, TypeError):
+        return bool(sp.simplify(uncovered) is sp.false)
+
+
+def substitute(expressions: Iterable[sp.Expr], values: Mapping[Any, Any]) -> tuple[sp.Expr, ...]:
+    """Replace symbols all at once, in each expression."""
+    return tuple(sp.S(expression).xreplace(values) for expression in expressions)

@@ -1,0 +1,5 @@
+"""Which agents go together (Problem 4)."""
+
+from symabs.partitioning.partition import Partition
+
+__all__ = ["Partition"]
