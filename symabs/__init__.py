@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from symabs.model import Network as Network
     from symabs.model import hat as hat
     from symabs.partitioning import Partition as Partition
+    from symabs.partitioning import find_partition as find_partition
 
 __version__ = "0.1.0"
 
@@ -43,6 +44,7 @@ _HOMES = {
     "SynthesisError": "errors",
     "VerificationError": "errors",
     "aggregate": "aggregation",
+    "find_partition": "partitioning",
     "hat": "model",
     "to_casadi": "compiler",
 }
