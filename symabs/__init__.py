@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from symabs.model import hat as hat
     from symabs.partitioning import Partition as Partition
     from symabs.partitioning import find_partition as find_partition
+    from symabs.reading import Table as Table
+    from symabs.reading import read_table as read_table
 
 __version__ = "0.1.0"
 
@@ -42,10 +44,12 @@ _HOMES = {
     "SpecificationError": "errors",
     "SymabsError": "errors",
     "SynthesisError": "errors",
+    "Table": "reading",
     "VerificationError": "errors",
     "aggregate": "aggregation",
     "find_partition": "partitioning",
     "hat": "model",
+    "read_table": "reading",
     "to_casadi": "compiler",
 }
 __all__ = list(_HOMES)
