@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from symabs.partitioning import find_partition as find_partition
     from symabs.reading import Table as Table
     from symabs.reading import read_table as read_table
+    from symabs.simulation import Run as Run
+    from symabs.simulation import simulate as simulate
 
 __version__ = "0.1.0"
 
@@ -40,6 +42,7 @@ _HOMES = {
     "ModelError": "errors",
     "Network": "model",
     "Partition": "partitioning",
+    "Run": "simulation",
     "SimulationError": "errors",
     "SpecificationError": "errors",
     "SymabsError": "errors",
@@ -50,6 +53,7 @@ _HOMES = {
     "find_partition": "partitioning",
     "hat": "model",
     "read_table": "reading",
+    "simulate": "simulation",
     "to_casadi": "compiler",
 }
 __all__ = list(_HOMES)

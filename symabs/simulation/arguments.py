@@ -1,0 +1,200 @@
+"""Users' initial states, signals, inputs and disturbances: read, and checked against the certificate."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from symabs._values import Floats, listing, rounded_up, suggest
+from symabs.certification.base import Region
+from symabs.certification.refinement import Refinement
+from symabs.errors import InputError
+from symabs.model.symbols import by_name, entries
+from symabs.simulation.coverage import departure
+from symabs.simulation.profiles import Profile
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A variable with one value for each of `owners`, which are agents or groups; a signal has none.
+
+    The values must lie between `low` and `high`, which are NaN for an owner that lacks the variable.
+    `advice` says what to change if they don't.
+    """
+
+    what: str
+    noun: str
+    owners: Sequence[Hashable]
+    low: Floats
+    high: Floats
+    advice: str = ""
+
+    def profile(self, value: Any, probes: Floats) -> Profile:
+        """Numbers, a function of time, or a mixture of both by owner."""
+        function = self.function(value)
+        return Profile(self.what, self.read(value) if function is None else function, probes)
+
+    def function(self, value: Any) -> Callable[[float], Floats] | None:
+        """`value` as a checked function of time, or None if it is constant."""
+        if hasattr(value, "free_symbols"):
+            return None
+        if callable(value):
+            return lambda time: self.read(self._call(value, time), time)
+        if hasattr(value, "items") and any(callable(item) for _, item in value.items()):
+            return lambda time: self.read({key: self._call(item, time) for key, item in value.items()}, time)
+        if isinstance(value, list | tuple) and any(map(callable, value)):
+            return lambda time: self.read([self._call(item, time) for item in value], time)
+        return None
+
+    def read(self, value: Any, time: float | None = None) -> Floats:
+        """One checked number for all, or one per owner with 0 for those that lack the variable."""
+        if isinstance(value, float | int) and self._common[0] <= value <= self._common[1]:
+            return np.array([value], dtype=float)
+        when = "" if time is None else f" at t = {time:.6g}"
+        values = self._by_owner(value, when) if self.owners and hasattr(value, "items") else self._floats(value, when)
+        if values.shape not in ((), self.low.shape):
+            each = f", or one for each of {len(self.owners)} {self.noun}s" if self.owners else ""
+            raise InputError(f"{self.what} has shape {values.shape}{when}; it must be one number{each}.")
+        low, high = self._widened
+        if (wrong := self._needed & ~((low <= values) & (values <= high))).any():
+            i = int(wrong.argmax())
+            bad = float(values[i] if values.ndim else values)
+            where = (f" for {self.noun} {self.owners[i]!r}" if self.owners else "") + when
+            if not np.isfinite(bad):
+                raise InputError(f"{self.what} is {'NaN' if np.isnan(bad) else 'infinite'}{where}. It must be finite.")
+            raise InputError(
+                f"{self.what} is {bad:.12g}{where}, outside the certified range "
+                f"({self.low[i]:.12g}, {self.high[i]:.12g}). {self.advice}"
+            )
+        return np.where(self._needed, values, 0.0) if values.ndim else values.reshape(1)
+
+    @cached_property
+    def _needed(self) -> Any:
+        return ~np.isnan(self.low)
+
+    @cached_property
+    def _widened(self) -> tuple[Floats, Floats]:
+        """The range with room for the rounding of a user's arithmetic, and without the infinities."""
+        ends = np.abs([self.low, self.high])
+        slack, most = _ROUNDING * np.where(np.isfinite(ends), ends, 0).max(axis=0), np.finfo(float).max
+        return np.maximum(self.low - slack, -most), np.minimum(self.high + slack, most)
+
+    @cached_property
+    def _common(self) -> tuple[float, float]:
+        low, high = (side[self._needed] for side in self._widened)
+        return float(low.max(initial=-np.finfo(float).max)), float(high.min(initial=np.finfo(float).max))
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {name: index for index, name in enumerate(self.owners)}
+
+    def _call(self, function: Any, time: float) -> Any:
+        if not callable(function):
+            return function
+        try:
+            return function(time)
+        except Exception as error:
+            raise InputError(f"{self.what} failed at t = {time:.6g}: {type(error).__name__}: {error}") from error
+
+    def _floats(self, value: Any, when: str) -> Floats:
+        try:
+            if value is None or np.asarray(value).dtype.kind in "cSU":
+                raise TypeError
+            return np.asarray(value, dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"{self.what} must hold real numbers{when}, not {value!r:.60}.") from None
+
+    def _by_owner(self, value: Any, when: str) -> Floats:
+        values, given = np.zeros(len(self.owners)), np.zeros(len(self.owners), dtype=bool)
+        for name, item in value.items():
+            if name not in self._positions:
+                known = suggest(str(name), self.owners)
+                raise InputError(f"{self.what} names {name!r}, which is no {self.noun}. {known}")
+            if (number := self._floats(item, when)).ndim:
+                raise InputError(f"{self.what} has shape {number.shape} for {self.noun} {name!r}; give one number.")
+            values[self._positions[name]], given[self._positions[name]] = number, True
+        if len(missing := np.flatnonzero(self._needed & ~given)):
+            names = listing(repr(self.owners[i]) for i in missing)
+            raise InputError(f"{self.what} is missing for {self.noun} {names}{when}.")
+        return values
+
+
+def named(values: Any, known: Sequence[str], what: str) -> dict[str, Any]:
+    """A user's mapping by variable name. A key that is a column of variables takes values whose last axis it names."""
+    if not hasattr(values, "items"):
+        return by_name(values, known, what)
+    split: dict[Any, Any] = {}
+    for key, value in values.items():
+        variables = entries(key)
+        for i, variable in enumerate(variables):
+            if variable in split:
+                raise InputError(f"{what} names {str(variable)!r} twice.")
+            split[variable] = value if variable is key else _component(value, i, variables, what)
+    return by_name(split, known, what)
+
+
+def _component(value: Any, i: int, variables: list[Any], what: str) -> Any:
+    if callable(value):
+        return lambda time: _component(value(time), i, variables, what)
+    if hasattr(value, "items"):
+        return {owner: _component(item, i, variables, what) for owner, item in value.items()}
+    array = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
+    if array.ndim and array.shape[-1] != len(variables):
+        raise InputError(f"{what} gives {listing(variables)} the shape {array.shape}; it must end in {len(variables)}.")
+    return array[..., i] if array.ndim else value
+
+
+def unlimited(ranges: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """The same owners, free to take any finite value."""
+    absent = np.isnan(ranges[0])
+    return np.where(absent, np.nan, -np.inf), np.where(absent, np.nan, np.inf)
+
+
+def read_initial(loop: Refinement, initial: Any) -> Floats:
+    """The real states at time 0, agents x components, with 0 where an agent lacks one."""
+    names = loop.names["states"]
+    given = named(initial, names, "initial")
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"initial lacks the state {listing(missing)}. Give one number, or one for each agent.")
+    states = np.empty((len(loop.agents), len(names)))
+    for column, name in enumerate(names):
+        quantity = Quantity(f"The initial {name}", "agent", loop.agents, *unlimited(loop.ranges("states", name)))
+        states[:, column] = quantity.read(given[name])
+    absent = np.ones(states.size, dtype=bool)
+    absent[loop.positions("states")] = False
+    return np.where(absent.reshape(states.shape), 0.0, states)
+
+
+def small_start(loop: Refinement, states: Floats, region: Region) -> Floats:
+    """Where the small model starts. A start that the certificate does not cover is refused."""
+    guide = loop.guide
+    if guide is None:
+        return np.zeros(0)
+    flat = states.ravel()
+    start = guide.projection @ flat
+    # A second pass removes the rounding of the sum, so that the mean of equal values is that value.
+    start += guide.projection @ (flat - guide.lift @ start)
+
+    if reason := departure(guide, region, start, _ROUNDING):
+        raise InputError(
+            f"The initial state is outside the certificate: {reason}, and a group starts at its members' mean. "
+            "Change `initial`, or certify again with a wider `operating` or `spread`."
+        )
+    centres = (guide.lift @ start).reshape(states.shape)
+    distances = np.abs(states - centres)
+    allowed = np.broadcast_to(guide.initial_error, states.shape)
+    excess = distances - allowed - _ROUNDING * ((abs(guide.lift) @ np.abs(start)).reshape(states.shape) + allowed)
+    if excess.max() > 0:
+        agent, column = np.unravel_index(excess.argmax(), excess.shape)
+        raise InputError(
+            f"The initial state is outside the certificate: agent {loop.agents[agent]!r} starts at "
+            f"{loop.names['states'][column]} = {states[agent, column]:.6g}, which is {distances[agent, column]:.6g} "
+            f"from its group {guide.groups[guide.labels[agent]]!r} at {centres[agent, column]:.6g}, but initial_error "
+            f"is {allowed[agent, column]:.6g}. Start it closer, or certify again with an initial_error of at least "
+            f"{rounded_up(distances[agent, column])}."
+        )
+    return start

@@ -1,0 +1,38 @@
+"""Whether the small model is still where its certificate holds."""
+
+from typing import Any
+
+import numpy as np
+
+from symabs._values import Floats
+from symabs.certification.base import Region
+from symabs.certification.refinement import Guide
+
+
+def outside(region: Region, states: Floats, slack: float) -> Any:
+    """Which limits the states break, by more than `slack` times their size: the box's first, then the rows'.
+
+    The small model's states are on the last axis.
+    """
+    low, high = region.states.T
+    ends = np.where(np.isfinite(region.states), np.abs(region.states), 0).max(axis=1)
+    room = slack * np.maximum(np.abs(states), ends)
+    rows = region.rows.reshape(len(region.limits), states.shape[-1])
+    apart = np.abs(states @ rows.T) > region.limits * (1 + slack) + slack * (np.abs(states) @ np.abs(rows).T)
+    return np.concatenate([(states < low - room) | (states > high + room), apart], axis=-1)
+
+
+def departure(guide: Guide, region: Region, state: Floats, slack: float) -> str:
+    """The first limit that one state of the small model breaks, in words. Empty if it breaks none."""
+    broken = np.flatnonzero(outside(region, state, slack))
+    if not len(broken):
+        return ""
+    if (row := broken[0] - len(state)) >= 0:
+        distance = abs(region.rows[row] @ state)
+        return f"{region.labels[row]} is {distance:.9g}, beyond the operating region's limit {region.limits[row]:.9g}"
+    low, high = region.states[broken[0]]
+    group = np.argwhere(guide.layout["states"].index == broken[0])[0, 0]
+    return (
+        f"{guide.model.states[broken[0]]} of group {guide.groups[group]!r} is {state[broken[0]]:.9g}, "
+        f"outside the operating region ({low:.9g}, {high:.9g})"
+    )

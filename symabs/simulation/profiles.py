@@ -1,0 +1,119 @@
+"""A Python function of time as polynomial pieces, so that no integrator ever calls back into Python.
+
+Each piece is grown for as long as one polynomial follows the function. Where it stops doing so at a step
+or a kink, bisection finds that time to the last few bits, and the integrator restarts there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from symabs._values import Floats
+from symabs.errors import InputError
+
+TERMS = 12
+# Relative to the function's largest magnitude.
+TOLERANCE = 1e-10
+_NODES = chebyshev.chebpts1(TERMS)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1))
+# The ends, and inner points without symmetry, which a periodic function can't all match by chance.
+_CHECKS = np.array([-1.0, -0.4913, 0.0271, 0.7219, 1.0])
+_MOST_SLIVERS = 50
+_BATCH = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Chebyshev coefficients, terms x width, on the times from `start` to `end`."""
+
+    start: float
+    end: float
+    coefficients: Floats
+
+
+def resolution(duration: float) -> float:
+    """Times closer than this count as the same."""
+    return 4 * float(np.spacing(duration))
+
+
+class Profile:
+    """`width` values over the times from 0 to `duration`: constants, or a function of time.
+
+    A function is evaluated at all `probes`, so a pulse is found if it holds one of them. It must
+    return `width` checked values, or one for all.
+    """
+
+    def __init__(self, what: str, source: Floats | Callable[[float], Floats], probes: Floats) -> None:
+        self.what, self._source, self._probes = what, source, probes
+        self._duration = float(probes[-1])
+        self._scale: Floats = np.zeros(1)
+        if callable(source):
+            for time in probes.tolist():
+                self._scale = np.maximum(self._scale, np.abs(source(time)))
+            self.width, self.terms = len(self._scale), TERMS
+            self._piece = self._grow(0.0, self._duration)
+        else:
+            self.width, self.terms = len(source), 1
+            self._piece = Piece(0.0, self._duration, source[None])
+
+    def __call__(self, time: float) -> Floats:
+        """The exact values at one time."""
+        values = self._source(time) if callable(self._source) else self._source
+        if len(values) > self.width:
+            raise InputError(f"{self.what} is one number at most times but not at t = {time:g}. Keep to one shape.")
+        return values if len(values) == self.width else np.full(self.width, values[0])
+
+    def piece_from(self, time: float) -> Piece:
+        """The piece that holds just after `time`. Times must not decrease from call to call."""
+        tiny = resolution(self._duration)
+        while self._piece.end <= time + 2 * tiny and self._piece.end < self._duration:
+            self._piece = self._grow(self._piece.end, self._piece.end - self._piece.start)
+        return self._piece
+
+    def _grow(self, start: float, guess: float) -> Piece:
+        """The longest piece from `start`, or nearly so where the function is smooth at its end."""
+        tiny = resolution(self._duration)
+        for _ in range(_MOST_SLIVERS):
+            good, bad, best = start, np.inf, None
+            trial, rough = min(start + guess, self._duration), False
+            while good < self._duration and bad - good > tiny:
+                fit = self._fit(start, trial, since=good)
+                good, bad, best = (good, trial, best) if fit is None else (trial, bad, fit)
+                if not rough and bad - good < (good - start) / 4:
+                    if best is not None and self._fit(good, bad, since=good) is not None:
+                        return Piece(start, good, best)
+                    rough = True
+                trial = (good + bad) / 2 if bad < np.inf else min(start + 4 * (good - start), self._duration)
+            if start >= self._duration:
+                return Piece(start - tiny, start, np.vstack([self(start), np.zeros((TERMS - 1, self.width))]))
+            if best is not None and (good - start > 1000 * tiny or good >= self._duration):
+                return Piece(start, min(bad, self._duration), best)
+            start, guess = bad, 4000 * tiny
+        raise InputError(
+            f"{self.what} is not smooth on any interval after t = {start:g}. A function of time must give the same "
+            "value for the same t, and be smooth between its steps. For noise, draw the values first and hold each."
+        )
+
+    def _fit(self, start: float, end: float, since: float) -> Floats | None:
+        """The interpolant on an interval, if it meets the function at the checks and the probes after `since`."""
+        middle, half = (start + end) / 2, (end - start) / 2
+        values = self._values(np.clip(middle + half * _NODES, start, end))
+        coefficients = _FIT @ (values - values[0])
+        coefficients[0] += values[0]
+        if half == 0:
+            return coefficients
+        allowed = TOLERANCE * np.maximum(self._scale, np.abs(values).max(axis=0))
+        checks = np.concatenate([[start], np.clip(middle + half * _CHECKS[1:-1], start, end), [end]])
+        probes = self._probes[np.searchsorted(self._probes, since, "right") : np.searchsorted(self._probes, end)]
+        batch = max(1, min(64, _BATCH // self.width))
+        for times in (checks, *(probes[first : first + batch] for first in range(0, len(probes), batch))):
+            angles = np.arccos(np.clip((times - middle) / half, -1, 1))
+            fitted = np.cos(np.outer(angles, np.arange(TERMS))) @ coefficients
+            if (np.abs(fitted - self._values(times)) > allowed).any():
+                return None
+        return coefficients
+
+    def _values(self, times: Floats) -> Floats:
+        return np.array([self(time) for time in times.tolist()])

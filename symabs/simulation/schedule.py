@@ -1,0 +1,89 @@
+"""The times at which a run stops: to be sampled, to be judged or watched, and for the controller to decide."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from symabs._values import Floats, Ints, number
+from symabs.errors import InputError
+
+# A specification is judged at least this often per step of the controller.
+_JUDGED_PER_DECISION = 10
+_DEFAULT_SAMPLES = 200
+_WATCHED = 1000
+_PROBES = 2000
+# Numbers in the whole result: what the default step aims to stay under, and what no step may pass.
+_DEFAULT_VALUES = 1e8
+_MOST_VALUES = 2e9
+_MOST_TIMES = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """`times` increases from 0 to the duration. The other fields are positions in it; `judged` is uniform."""
+
+    times: Floats
+    sampled: Ints
+    judged: Ints
+    decided: Ints
+
+    def probes(self, width: int) -> Floats:
+        """Where a function of time is looked at: all of `times`, and evenly between. Fewer for a wide one."""
+        count = int(np.clip(2e7 // max(width, 1), 100, _PROBES))
+        return np.union1d(self.times, np.linspace(0, self.times[-1], count + 1))
+
+
+def make_schedule(duration: float, step: float | None, period: float | None, watch: bool, values: int) -> Schedule:
+    """`period` is the controller's step, `values` the numbers in one sample, and `watch` asks for close times."""
+    duration = number(duration, "duration", above=0)
+    step = _default_step(duration, period, values) if step is None else number(step, "step", above=0)
+    if (count := duration / step) > _MOST_TIMES or (count + 1) * values > max(_MOST_VALUES, 3 * values):
+        raise InputError(
+            f"step={step:g} asks for {count:.3g} samples, or {8e-9 * count * values:.3g} GB. "
+            "Raise it: it only sets the sampling of the result, not the accuracy."
+        )
+    close = 1e-12 * duration
+    sampled = _multiples(step, duration)
+    sampled = np.append(sampled[sampled < duration - close], duration)
+    judged = decided = watched = np.zeros(0)
+    if period is not None:
+        if duration / period > _MOST_TIMES:
+            raise InputError(f"duration={duration:g} is {duration / period:.3g} steps of the controller. Lower it.")
+        judged = _multiples(period / _subdivision(period / step, _JUDGED_PER_DECISION), duration)
+        decided = _multiples(period, duration)
+        decided = decided[decided < duration - close]
+    elif watch:
+        spacing = min(step, duration)
+        watched = _multiples(spacing / math.ceil(_WATCHED * spacing / duration), duration)
+
+    times = sampled
+    for others in (decided, judged, watched):
+        after = times[np.searchsorted(times, others - close)]
+        times = np.union1d(times, others[after > others + close])
+    return Schedule(times, *(np.searchsorted(times, own - close) for own in (sampled, judged, decided)))
+
+
+def _default_step(duration: float, period: float | None, values: int) -> float:
+    affordable = max(2, int(_DEFAULT_VALUES / values))
+    if period is None:
+        return duration / min(_DEFAULT_SAMPLES, affordable)
+    for parts in (_JUDGED_PER_DECISION, 5, 2):
+        if duration / period * parts <= affordable:
+            return period / parts
+    return period * math.ceil(duration / period / affordable)
+
+
+def _subdivision(ratio: float, least: int) -> int:
+    """Parts per period, at least `least`. Where `ratio` samples fill a period, each is among them."""
+    whole = round(ratio)
+    return whole * math.ceil(least / whole) if whole and math.isclose(ratio, whole, rel_tol=1e-13) else least
+
+
+def _multiples(step: float, duration: float) -> Floats:
+    """0, step, ... up to the duration. Three steps of 0.1 make 0.3, not the float after it."""
+    counts = np.arange(math.floor(duration / step * (1 + 1e-13)) + 1, dtype=float)
+    ratio = Fraction(step).limit_denominator(10**6)
+    exact = math.isclose(float(ratio), step, rel_tol=1e-15)
+    return np.minimum(counts * float(ratio.numerator) / ratio.denominator if exact else counts * step, duration)
