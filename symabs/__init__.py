@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from symabs.errors import SymabsError as SymabsError
     from symabs.errors import SynthesisError as SynthesisError
     from symabs.errors import VerificationError as VerificationError
+    from symabs.logic import Formula as Formula
+    from symabs.logic import formula as formula
+    from symabs.logic import monitor as monitor
+    from symabs.logic import variable as variable
     from symabs.model import Agent as Agent
     from symabs.model import Network as Network
     from symabs.model import hat as hat
@@ -27,8 +31,11 @@ if TYPE_CHECKING:
     from symabs.partitioning import find_partition as find_partition
     from symabs.reading import Table as Table
     from symabs.reading import read_table as read_table
+    from symabs.reporting import Study as Study
     from symabs.simulation import Run as Run
     from symabs.simulation import simulate as simulate
+    from symabs.synthesis import Controller as Controller
+    from symabs.synthesis import synthesize as synthesize
 
 __version__ = "0.1.0"
 
@@ -37,6 +44,8 @@ _HOMES = {
     "Agent": "model",
     "Certificate": "certification.base",
     "CertificationError": "errors",
+    "Controller": "synthesis",
+    "Formula": "logic",
     "InfeasibleError": "errors",
     "InputError": "errors",
     "ModelError": "errors",
@@ -45,16 +54,21 @@ _HOMES = {
     "Run": "simulation",
     "SimulationError": "errors",
     "SpecificationError": "errors",
+    "Study": "reporting",
     "SymabsError": "errors",
     "SynthesisError": "errors",
     "Table": "reading",
     "VerificationError": "errors",
     "aggregate": "aggregation",
     "find_partition": "partitioning",
+    "formula": "logic",
     "hat": "model",
+    "monitor": "logic",
     "read_table": "reading",
     "simulate": "simulation",
+    "synthesize": "synthesis",
     "to_casadi": "compiler",
+    "variable": "logic",
 }
 __all__ = list(_HOMES)
 
