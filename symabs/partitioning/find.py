@@ -15,7 +15,7 @@ from symabs.partitioning.problem import Clock, Problem, read_problem, whole
 from symabs.partitioning.starts import starts
 
 _MOST_FREE_FOR_EXACT = 64
-_EXACT_WORK = 1e8
+_EXACT_WORK = 3e7
 
 
 def find_partition(

@@ -1,0 +1,149 @@
+"""A building's zones through a winter's day: a night setback, then a comfort band.
+
+Time is in hours and temperature in °C. A zone of capacity C follows
+
+    x' = a (T_out − x) + b u + w,    a = U_exterior · exterior area / C,    b = floor area / C,
+
+where u is heating in W per m² of floor (negative cools), and w is the heat through shared walls over C.
+"""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import sympy as sp
+from scipy import sparse
+
+import symabs as sa
+
+CAPACITY = 10  # Wh/(m³ K)
+U_EXTERIOR = 0.5  # W/(m² K)
+U_INTERIOR = 1.5  # W/(m² K)
+
+x, u, w, a, b, outside = sp.symbols("x u w a b T_out")
+
+
+class Geometry(NamedTuple):
+    """The zones as the nodes of `walls`, whose weights are shared areas, and one value per zone in that order."""
+
+    walls: nx.MultiGraph
+    floor_area: np.ndarray
+    volume: np.ndarray
+    exterior_area: np.ndarray
+    level: np.ndarray
+
+
+def build(
+    zones: Path | None = None,
+    walls: Path | None = None,
+    floors: int = 4,
+    groups: int | None = None,
+    nominal: str = "group",
+    gain: float = 2,
+    outdoor: float = -1,
+    swing: float = 4,
+    low: float = 18,
+    high: float = 23,
+    power: float = 60,
+    setback: float = 18,
+    comfort_low: float = 20.5,
+    comfort_high: float = 22.5,
+    morning: float = 7,
+    initial_temperature: float = 20,
+) -> sa.Study:
+    """One day from midnight.
+
+    `zones` has the columns zone, floor_area_m2, volume_m3, exterior_area_m2 and floor_level, and `walls` has
+    zone_a, zone_b and area_m2. Without them, an office of `floors` floors is generated. Zones are grouped by
+    floor, unless `groups` asks for a search. The outdoor temperature is `outdoor` ± `swing`, coldest at 3:00.
+    The groups keep within `low`..`high` and ±`power`. Every zone must stay above `setback`, and within the
+    comfort band from the hour `morning` on.
+    """
+    if (zones is None) != (walls is None):
+        raise sa.InputError("Set both zones and walls, or neither.")
+    if swing < 0 or power <= 0 or not 0 <= morning <= 24:
+        raise sa.InputError("swing must be at least 0, power above 0, and morning between 0 and 24.")
+    geometry = generated(floors) if zones is None or walls is None else tabulated(zones, walls)
+    network = thermal_network(geometry, (outdoor - swing, outdoor + swing))
+    partition = by_floor(geometry) if groups is None else sa.find_partition(network, groups)
+    abstraction = sa.aggregate(network, partition, nominal=nominal)
+    certificate = sa.certify(abstraction, operating={x: (low, high), u: (-power, power)}, gain=gain)
+
+    warm = " and ".join(f"{name}.x >= {setback}" for name in abstraction.names)
+    band = " and ".join(f"{name}.x >= {comfort_low} and {name}.x <= {comfort_high}" for name in abstraction.names)
+    specification = f"always[0,24] ({warm}) and always[{morning},24] ({band})"
+    rates = {outside: swing * 2 * math.pi / 24}
+    return sa.Study(
+        sa.synthesize(certificate, specification, step=0.5, horizon=12, forecast=[outside], signal_rates=rates),
+        title=f"A building of {len(network)} zones",
+        units={x: "°C", u: "W/m²", outside: "°C"},
+        time_unit="h",
+        initial={x: initial_temperature},
+        duration=24,
+        signals={outside: lambda t: outdoor - swing * math.cos(2 * math.pi * (t - 3) / 24)},
+    )
+
+
+def thermal_network(geometry: Geometry, weather: tuple[float, float]) -> sa.Network:
+    """The zones, for outdoor temperatures within `weather`."""
+    zone = sa.Agent(
+        {x: a * (outside - x) + b * u + w}, inputs=[u], coupled={w: x}, signals=[outside], limits={outside: weather}
+    )
+    capacity = CAPACITY * geometry.volume
+    coupling = sparse.diags_array(-U_INTERIOR / capacity) @ nx.laplacian_matrix(geometry.walls)
+    parameters = {a: U_EXTERIOR * geometry.exterior_area / capacity, b: geometry.floor_area / capacity}
+    return sa.Network(zone, coupling, parameters=parameters, names=list(geometry.walls))
+
+
+def by_floor(geometry: Geometry) -> dict[str, list[str]]:
+    """The zones of each level, from the lowest up."""
+    floors: dict[str, list[str]] = {}
+    for level, zone in sorted(zip(geometry.level, geometry.walls, strict=True)):
+        name = f"{'basement' if level < 0 else 'floor'}{abs(level):g}".replace(".", "_")
+        floors.setdefault(name, []).append(zone)
+    return floors
+
+
+def tabulated(zones_file: Path, walls_file: Path) -> Geometry:
+    """A building from its two tables. Each row of the walls is one surface, so rows for the same two zones add up."""
+    zones, walls = sa.read_table(zones_file), sa.read_table(walls_file)
+    names = zones.names("zone", unique=True)
+    if not names:
+        raise sa.InputError(f"{zones_file} lists no zones.")
+    graph = nx.MultiGraph()
+    graph.add_nodes_from(names)
+    sides = walls.names("zone_a", among=names), walls.names("zone_b", among=names)
+    graph.add_weighted_edges_from(zip(*sides, walls.numbers("area_m2", at_least=0), strict=True))
+    return Geometry(
+        graph,
+        zones.numbers("floor_area_m2", above=0),
+        zones.numbers("volume_m3", above=0),
+        zones.numbers("exterior_area_m2", at_least=0),
+        zones.numbers("floor_level"),
+    )
+
+
+def generated(floors: int) -> Geometry:
+    """An office block: on each floor, two rows of six rooms with the bays of a corridor between them."""
+    if floors < 1:
+        raise sa.InputError(f"floors must be at least 1, not {floors}.")
+    # Heights, depths and widths in metres. A zone is a box in this grid.
+    lengths = [4.0] + [3.0] * (floors - 1), [6.0, 2.5, 6.0], [6.0, 4.0, 4.0, 5.0, 4.0, 8.0]
+    shape = tuple(map(len, lengths))
+    names = {cell: f"{cell[0] + 1}-{'NCS'[cell[1]]}{cell[2] + 1}" for cell in np.ndindex(shape)}
+    graph = nx.MultiGraph()
+    graph.add_nodes_from(names.values())
+    rows = []
+    for cell, name in names.items():
+        sides = [lengths[axis][index] for axis, index in enumerate(cell)]
+        volume, exterior = math.prod(sides), 0.0
+        for axis, side in enumerate(sides):
+            beyond = tuple(index + (other == axis) for other, index in enumerate(cell))
+            if beyond in names:
+                graph.add_edge(name, names[beyond], weight=volume / side)
+            # The ground takes no heat.
+            exterior += volume / side * ((beyond not in names) + (axis > 0 and cell[axis] == 0))
+        rows.append((volume / sides[0], volume, exterior, cell[0] + 1))
+    return Geometry(graph, *np.array(rows).T)

@@ -1,0 +1,88 @@
+"""Rooms in a ring, heated to three targets once the building is occupied.
+
+Section 6 of Smith, Arcak and Zamani, "Approximate abstractions of control systems with an application to
+aggregation", Automatica, 2020. Time is in minutes and temperature in °C. The paper gives no γ, T_e or T_h;
+we use 0.05, 10 and 50.
+"""
+
+import math
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import sympy as sp
+
+import symabs as sa
+
+x, u, w, a, b = sp.symbols("x u w a b")
+ROOM = sa.Agent({x: a * (10 - x) + b * (50 - x) * u + w / 20}, inputs=[u], coupled={w: x}, limits={x: (5, 35)})
+
+# The first and last room pinned to each group, of 30. A ring of another size keeps these proportions.
+PINS = {"north": (1, 6), "middle": (11, 18), "south": (21, 27)}
+SPECIFICATION = "always (occupied implies eventually[0,20] (north.x >= 18 and middle.x >= 19 and south.x >= 20))"
+
+
+def build(
+    rooms: int | None = None,
+    table: Path | None = None,
+    seed: int = 0,
+    gain: float = 2.5,
+    nominal: str = "network",
+    initial_temperature: float | None = None,
+    occupied_from: float = 20,
+    duration: float = 60,
+) -> sa.Study:
+    """The paper's example.
+
+    Parameters and initial temperatures are drawn from the paper's distributions, or read from `table`
+    (columns room, a, b, initial_temperature). `rooms` is 30, or the length of the table, whose rooms repeat
+    if there are to be more. `initial_temperature` starts all rooms alike, so without initial error.
+    """
+    if rooms is not None and rooms < 5:
+        raise sa.InputError(f"rooms must be at least 5, not {rooms}.")
+    columns = drawn(rooms or 30, seed) if table is None else tabulated(table)
+    count = rooms or len(columns[0])
+    losses, heaters, temperatures = (np.resize(column, count) for column in columns)
+    if initial_temperature is not None:
+        temperatures = np.full(count, initial_temperature)
+
+    network = sa.Network(ROOM, nx.cycle_graph(range(1, count + 1)), parameters={a: losses, b: heaters})
+    pins = {name: range((first - 1) * count // 30 + 1, last * count // 30 + 1) for name, (first, last) in PINS.items()}
+    partition = sa.find_partition(network, pins)
+    means = np.bincount(partition.labels, temperatures) / partition.sizes
+    scatter = np.abs(temperatures - means[partition.labels]).max()
+    certificate = sa.certify(
+        sa.aggregate(network, partition, nominal=nominal),
+        operating={x: (16, 22), u: (0, 5)},
+        gain=gain,
+        initial_error=math.floor(100 * scatter + 1) / 100 if np.ptp(temperatures) else 0,
+    )
+    return sa.Study(
+        sa.synthesize(certificate, SPECIFICATION, step=1, horizon=25),
+        title=f"{count} rooms in a ring",
+        units={x: "°C"},
+        time_unit="min",
+        initial={x: temperatures},
+        duration=duration,
+        signals={"occupied": lambda t: t >= occupied_from},
+    )
+
+
+def drawn(count: int, seed: int) -> list[np.ndarray]:
+    """a, b and the initial temperatures. The far tails are cut off, so that a and b stay positive in a large ring."""
+    if seed < 0:
+        raise sa.InputError(f"seed must be at least 0, not {seed}.")
+    random = np.random.default_rng(seed)
+    distributions = [(0.005, 0.0015), (0.035, 0.0075), (18, 0.15)]
+    return [mean + deviation * random.standard_normal(count).clip(-3, 3) for mean, deviation in distributions]
+
+
+def tabulated(path: Path) -> list[np.ndarray]:
+    """a, b and the initial temperatures, in the order of the rooms' numbers."""
+    table = sa.read_table(path)
+    if len(table) < 5:
+        raise sa.InputError(f"{path} lists {len(table)} rooms, and the ring needs at least 5.")
+    numbers = table.names("room", unique=True, among=[str(room + 1) for room in range(len(table))])
+    order = np.argsort([int(number) for number in numbers])
+    columns = table.numbers("a", at_least=0), table.numbers("b", above=0), table.numbers("initial_temperature")
+    return [column[order] for column in columns]

@@ -1,0 +1,18 @@
+"""The command line. Each command is a module, and imports what is heavy only when it runs."""
+
+import click
+
+from symabs import __version__
+from symabs.cli.run import run
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="symabs")
+def main() -> None:
+    """Proved abstractions and temporal-logic control for large networks of agents.
+
+    The exit status is 0 for success, 1 where no certificate or plan exists or a check fails, and 2 for bad input.
+    """
+
+
+main.add_command(run)

@@ -1,0 +1,76 @@
+"""What a model file hands to the command line."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from symabs._values import FrozenMap, suggest
+from symabs.certification.base import Certificate
+from symabs.errors import InputError
+from symabs.model.symbols import entries, name_of
+from symabs.simulation import Run, simulate
+from symabs.synthesis import Controller
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Study:
+    """A controller or a certificate, how to simulate it, and how to label the result.
+
+    The keywords beyond those named are the arguments of `simulate`; without any, a certificate is only
+    reported. `subject` may also be a finished Run. `units` maps variables to the units shown beside them.
+    Nothing is simulated until `run` is called.
+    """
+
+    subject: Any
+    certificate: Certificate
+    title: str
+    units: Mapping[str, str]
+    time_unit: str
+    simulation: Mapping[str, Any]
+
+    def __init__(
+        self, subject: Any, *, title: str = "", units: Any = None, time_unit: str = "", **simulation: Any
+    ) -> None:
+        system = subject.subject if isinstance(subject, Run) else subject
+        certificate = system.subject if isinstance(system, Controller) else system
+        if not isinstance(certificate, Certificate):
+            raise InputError(
+                f"A study needs a certificate, or a controller or run that rests on one; this {type(subject).__name__} "
+                "has none. Make one with certify."
+            )
+        if units is not None and not isinstance(units, Mapping):
+            raise InputError("units must map variables to text, as in {x: 'm'}.")
+        if simulation:
+            _check_arguments(subject, simulation)
+        named = {name_of(variable): str(unit) for key, unit in (units or {}).items() for variable in entries(key)}
+        self.__dict__.update(
+            subject=subject,
+            certificate=certificate,
+            title=str(title),
+            units=FrozenMap(named),
+            time_unit=str(time_unit),
+            simulation=FrozenMap(simulation),
+        )
+
+    def run(self) -> Run | None:
+        """Simulate. None if the study says nothing of how."""
+        if isinstance(self.subject, Run):
+            return self.subject
+        return simulate(self.subject, **self.simulation) if self.simulation else None
+
+    def __repr__(self) -> str:
+        return f"Study({self.title!r}: {self.subject!r})"
+
+
+def _check_arguments(subject: Any, simulation: Mapping[str, Any]) -> None:
+    if isinstance(subject, Run):
+        raise InputError(f"This run is finished, so {next(iter(simulation))} can't apply to it.")
+    parameters = list(inspect.signature(simulate).parameters.values())[1:]
+    known = ["title", "units", "time_unit", *(parameter.name for parameter in parameters)]
+    for name in simulation:
+        if name not in known:
+            raise InputError(f"A study takes no argument {name!r}. {suggest(name, known)}")
+    for parameter in parameters:
+        if parameter.default is parameter.empty and parameter.name not in simulation:
+            raise InputError(f"To be simulated, the study needs the argument {parameter.name}.")

@@ -1,0 +1,71 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import symabs as sa
+
+model = runpy.run_path(str(Path(__file__).parents[2] / "models" / "building.py"))
+build = model["build"]
+
+
+def tables(data, name):
+    return {part: data / "buildings" / f"{name}_{part}.csv" for part in ("zones", "walls")}
+
+
+def check_day(study, zones):
+    run = study.run()
+    temperatures = run.states[:, :, 0]
+    day = temperatures[run.time >= 7]
+    assert temperatures.shape[1] == zones and run.time[-1] == 24
+    assert run.satisfied is True
+    assert 18 <= temperatures.min() < 19.5
+    assert day.min() >= 20.5 and day.max() <= 22.5
+    assert np.ptp(run.signals["T_out"]) == pytest.approx(8, abs=0.1)
+    assert (run.errors <= run.bounds).all()
+
+
+def test_every_zone_of_the_generated_building_meets_the_specification():
+    check_day(build(floors=2), 36)
+
+
+@pytest.mark.parametrize(("name", "zones"), [("small_hotel", 68), ("secondary_school", 46)])
+def test_every_zone_of_a_real_building_meets_the_specification(data, name, zones):
+    check_day(build(**tables(data, name)), zones)
+
+
+@pytest.mark.parametrize(
+    ("name", "low", "high"), [("small_hotel", 0.3745, 0.393), ("secondary_school", 0.1547, 0.1625)]
+)
+def test_the_bound_is_near_the_worst_steady_error(data, name, low, high):
+    certificate = build(**tables(data, name), outdoor=-5, swing=0, nominal="network").certificate
+    assert low <= certificate.bound <= high
+    assert certificate.bound <= certificate.quadratic.bound < np.inf
+    assert not certificate.quadratic.as_printed
+
+
+def test_the_generated_zones_fill_their_block():
+    geometry = model["generated"](3)
+    width, depth, height = 31, 14.5, 10
+    assert geometry.volume.sum() == pytest.approx(width * depth * height)
+    assert geometry.floor_area.sum() == pytest.approx(3 * width * depth)
+    assert geometry.exterior_area.sum() == pytest.approx(2 * (width + depth) * height + width * depth)
+
+
+def test_the_network_is_the_heat_balance_of_the_tables(tmp_path):
+    zones, walls = tmp_path / "zones.csv", tmp_path / "walls.csv"
+    zones.write_text("zone,floor_area_m2,volume_m3,exterior_area_m2,floor_level\nB,10,30,12,1\nA,20,50,0,-1\n")
+    walls.write_text("zone_a,zone_b,area_m2\nA,B,4\nB,A,6\n")
+    geometry = model["tabulated"](zones, walls)
+    network = model["thermal_network"](geometry, (0, 0))
+    np.testing.assert_allclose(network.coupling.toarray(), [[-15 / 300, 15 / 300], [15 / 500, -15 / 500]])
+    np.testing.assert_allclose(network.parameters["a"], [6 / 300, 0])
+    np.testing.assert_allclose(network.parameters["b"], [10 / 300, 20 / 500])
+    assert model["by_floor"](geometry) == {"basement1": ["A"], "floor1": ["B"]}
+
+    walls.write_text("zone_a,zone_b,area_m2\nA,C,4\n")
+    with pytest.raises(sa.InputError, match=r"walls\.csv, row 2, column 'zone_b'"):
+        build(zones=zones, walls=walls)
+    with pytest.raises(sa.InputError, match="both zones and walls"):
+        build(zones=zones)
