@@ -1,0 +1,340 @@
+"""Formulas and their arithmetic terms, as immutable trees. `str` of either parses back to an equal tree."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from symabs._values import number
+from symabs.errors import SpecificationError
+
+MAX_DEPTH = 64
+NAME = r"(?:[^\W\d]\w*|\d+(?=\.(?![eE][-+]?\d)[^\W\d]))(?:\.\w+)*"
+KEYWORDS = ("not", "and", "or", "implies", "always", "eventually", "until", "G", "F", "U", "true", "false", "inf")
+# Each function's least and greatest number of arguments.
+FUNCTIONS = {"abs": (1, 1), "sqrt": (1, 1), "exp": (1, 1), "pow": (2, 2), "min": (2, math.inf), "max": (2, math.inf)}
+
+
+@dataclass(frozen=True, repr=False)
+class Node:
+    """What terms and formulas share."""
+
+    depth: int = field(init=False, compare=False, default=0)
+
+    @property
+    def children(self) -> tuple["Node", ...]:
+        return ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "depth", 1 + max((child.depth for child in self.children), default=0))
+        if self.depth > MAX_DEPTH:
+            raise SpecificationError(f"The formula is nested more than {MAX_DEPTH} deep.")
+
+    def walk(self) -> Iterator["Node"]:
+        """This node and all below it, left to right."""
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables and signals that occur, in order of first appearance."""
+        return tuple(dict.fromkeys(node.name for node in self.walk() if isinstance(node, Variable | Flag)))
+
+    def __repr__(self) -> str:
+        return f"{'Term' if isinstance(self, Term) else 'Formula'}({str(self)!r})"
+
+    def __bool__(self) -> bool:
+        raise SpecificationError(
+            f"{self} has no truth value in Python. Join formulas with &, | and ~, and write a <= x <= b as "
+            "(x >= a) & (x <= b)."
+        )
+
+
+class Logical(Node):
+    """The operators of formulas. A variable has them too, as a Boolean signal."""
+
+    def __and__(self, other: Any) -> "Formula":
+        return And((*_parts(as_formula(self), And), as_formula(other)))
+
+    def __or__(self, other: Any) -> "Formula":
+        return Or((*_parts(as_formula(self), Or), as_formula(other)))
+
+    def __invert__(self) -> "Formula":
+        return Not(as_formula(self))
+
+    def implies(self, other: Any) -> "Formula":
+        return Implies(as_formula(self), as_formula(other))
+
+    def always(self, start: float = 0, end: float = math.inf) -> "Formula":
+        """This holds at all times from `start` to `end` after now."""
+        return Always(*window(start, end), as_formula(self))
+
+    def eventually(self, start: float = 0, end: float = math.inf) -> "Formula":
+        """This holds at some time from `start` to `end` after now."""
+        return Eventually(*window(start, end), as_formula(self))
+
+    def until(self, other: Any, start: float = 0, end: float = math.inf) -> "Formula":
+        """`other` holds at some time from `start` to `end` after now, and this holds from now to just before."""
+        return Until(*window(start, end), as_formula(other), as_formula(self))
+
+
+class Formula(Logical):
+    """A formula of signal temporal logic. Build one with `symabs.formula` or from `symabs.variable`."""
+
+
+class Term(Node):
+    """An arithmetic expression. Comparing it with <, <=, > or >= gives a formula."""
+
+    def __add__(self, other: Any) -> "Term":
+        own = self.arguments if isinstance(self, Operation) and self.operator == "+" else (self,)
+        return Operation("+", (*own, as_term(other)))
+
+    def __radd__(self, other: Any) -> "Term":
+        return as_term(other) + self
+
+    def __sub__(self, other: Any) -> "Term":
+        return self + -as_term(other)
+
+    def __rsub__(self, other: Any) -> "Term":
+        return as_term(other) - self
+
+    def __mul__(self, other: Any) -> "Term":
+        return Operation("*", (self, as_term(other)))
+
+    def __rmul__(self, other: Any) -> "Term":
+        return as_term(other) * self
+
+    def __truediv__(self, other: Any) -> "Term":
+        return Operation("/", (self, as_term(other)))
+
+    def __rtruediv__(self, other: Any) -> "Term":
+        return as_term(other) / self
+
+    def __pow__(self, other: Any) -> "Term":
+        return Operation("pow", (self, as_term(other)))
+
+    def __neg__(self) -> "Term":
+        return Constant(0.0 - self.value) if isinstance(self, Constant) else Operation("-", (self,))
+
+    def __abs__(self) -> "Term":
+        return Operation("abs", (self,))
+
+    def __lt__(self, other: Any) -> "Formula":
+        return Predicate(self, "<", as_term(other))
+
+    def __le__(self, other: Any) -> "Formula":
+        return Predicate(self, "<=", as_term(other))
+
+    def __gt__(self, other: Any) -> "Formula":
+        return Predicate(self, ">", as_term(other))
+
+    def __ge__(self, other: Any) -> "Formula":
+        return Predicate(self, ">=", as_term(other))
+
+
+@dataclass(frozen=True, repr=False)
+class Constant(Term):
+    value: float
+
+    def __str__(self) -> str:
+        return _digits(self.value)
+
+
+@dataclass(frozen=True, repr=False)
+class Variable(Term, Logical):
+    name: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise SpecificationError(f"A variable's name must be text that is not empty, not {self.name!r:.60}.")
+        super().__post_init__()
+
+    def __str__(self) -> str:
+        return quoted(self.name)
+
+
+@dataclass(frozen=True, repr=False)
+class Operation(Term):
+    """A sum "+", a negation "-", a product "*", a quotient "/", or one of `FUNCTIONS`."""
+
+    operator: str
+    arguments: tuple[Term, ...]
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return self.arguments
+
+    def __str__(self) -> str:
+        first, *rest = self.arguments
+        if self.operator in FUNCTIONS:
+            return f"{self.operator}({', '.join(map(str, self.arguments))})"
+        if self.operator == "-":
+            return "-" + _within(first, "+-*/")
+        if self.operator != "+":
+            return f"{_within(first, '+')} {self.operator} {_within(rest[0], '+*/')}"
+        text = _within(first, "+")
+        for term in rest:
+            if isinstance(term, Operation) and term.operator == "-":
+                text += " - " + _within(term.arguments[0], "+")
+            else:
+                text += f" - {-term}" if isinstance(term, Constant) and term.value < 0 else " + " + _within(term, "+")
+        return text
+
+
+@dataclass(frozen=True, repr=False)
+class Truth(Formula):
+    value: bool
+
+    def __str__(self) -> str:
+        return "true" if self.value else "false"
+
+
+@dataclass(frozen=True, repr=False)
+class Flag(Formula):
+    """A Boolean signal."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return quoted(self.name)
+
+
+@dataclass(frozen=True, repr=False)
+class Predicate(Formula):
+    left: Term
+    relation: str
+    right: Term
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (self.left, self.right)
+
+    def __str__(self) -> str:
+        return f"{self.left} {self.relation} {self.right}"
+
+
+@dataclass(frozen=True, repr=False)
+class Not(Formula):
+    operand: Formula
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (self.operand,)
+
+    def __str__(self) -> str:
+        return f"not {_grouped(self.operand)}"
+
+
+@dataclass(frozen=True, repr=False)
+class Junction(Formula):
+    operands: tuple[Formula, ...]
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return self.operands
+
+    def __str__(self) -> str:
+        texts = (f"({part})" if isinstance(part, Junction | Implies) else str(part) for part in self.operands)
+        return f" {type(self).__name__.lower()} ".join(texts)
+
+
+class And(Junction):
+    pass
+
+
+class Or(Junction):
+    pass
+
+
+@dataclass(frozen=True, repr=False)
+class Implies(Formula):
+    premise: Formula
+    conclusion: Formula
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (self.premise, self.conclusion)
+
+    def __str__(self) -> str:
+        return " implies ".join(f"({part})" if isinstance(part, Implies) else str(part) for part in self.children)
+
+
+@dataclass(frozen=True, repr=False)
+class Temporal(Formula):
+    """An operator over the times from `start` to `end` after now. `guard` is the left side of an until."""
+
+    start: float
+    end: float
+    operand: Formula
+    guard: Formula | None = None
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (self.operand,) if self.guard is None else (self.guard, self.operand)
+
+    def __str__(self) -> str:
+        times = "" if (self.start, self.end) == (0, math.inf) else f"[{_digits(self.start)},{_digits(self.end)}]"
+        text = f"{type(self).__name__.lower()}{times} {_grouped(self.operand)}"
+        return text if self.guard is None else f"{_grouped(self.guard)} {text}"
+
+
+class Always(Temporal):
+    pass
+
+
+class Eventually(Temporal):
+    pass
+
+
+class Until(Temporal):
+    pass
+
+
+def window(start: Any, end: Any) -> tuple[float, float]:
+    """An operator's interval, checked."""
+    first = number(start, "The start of an interval")
+    last = math.inf if isinstance(end, float) and end == math.inf else number(end, "The end of an interval")
+    if not 0 <= first <= last:
+        raise SpecificationError(f"The interval [{first:g},{last:g}] must have 0 <= start <= end.")
+    return first, last
+
+
+def as_term(value: Any) -> Term:
+    if isinstance(value, Formula):
+        raise SpecificationError(f"`{value}` is true or false, but a number is needed here.")
+    return value if isinstance(value, Term) else Constant(number(value, "A constant in a formula"))
+
+
+def as_formula(value: Any) -> Formula:
+    if isinstance(value, Formula):
+        return value
+    if isinstance(value, Variable):
+        return Flag(value.name)
+    if isinstance(value, Term):
+        raise SpecificationError(f"`{value}` is a number, not true or false. Compare it, as in `{value} >= 0`.")
+    raise SpecificationError(f"Expected a formula, not {value!r:.60}.")
+
+
+def quoted(name: str) -> str:
+    """A name as a formula spells it."""
+    if re.fullmatch(NAME, name) and name not in KEYWORDS:
+        return name
+    return '"' + name.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def _parts(formula: Formula, kind: type[Junction]) -> tuple[Formula, ...]:
+    return formula.operands if isinstance(formula, kind) else (formula,)
+
+
+def _digits(value: float) -> str:
+    return repr(value).removesuffix(".0")
+
+
+def _within(term: Term, looser: str) -> str:
+    return f"({term})" if isinstance(term, Operation) and term.operator in looser else str(term)
+
+
+def _grouped(formula: Formula) -> str:
+    return str(formula) if isinstance(formula, Flag | Truth | Not | Always | Eventually) else f"({formula})"

@@ -1,0 +1,176 @@
+"""Text to formulas. The text is parsed, never run."""
+
+import math
+import re
+from functools import cache
+from typing import Any
+
+import lark
+
+from symabs._values import suggest
+from symabs.errors import InputError, SpecificationError
+from symabs.logic import formulas as f
+
+# Terms and formulas share one ladder of precedence, so that a parenthesis needs no look-ahead.
+_GRAMMAR = rf"""
+?start: implication
+?implication: disjunction | disjunction ("implies" | "->" | "=>") implication -> implies
+?disjunction: conjunction (("or" | "|" | "||") conjunction)*
+?conjunction: binary (("and" | "&" | "&&") binary)*
+?binary: unary | unary ("until" | "U") [interval] binary -> until
+?unary: comparison
+    | ("not" | "!" | "~") unary -> negation
+    | ("always" | "G") [interval] unary -> always
+    | ("eventually" | "F") [interval] unary -> eventually
+interval: "[" time ("," | ":") time "]"
+time: NUMBER | "inf" | "-" NUMBER -> negative_time
+?comparison: sum (RELATION sum)*
+?sum: product (addend)*
+?addend: "+" product | "-" product -> negative
+?product: factor | product "*" factor -> times | product "/" factor -> over
+?factor: power | "-" factor -> negative | "+" factor
+?power: atom | atom ("^" | "**") factor -> raised
+?atom: NUMBER -> constant | name | "true" -> true | "false" -> false | "(" implication ")"
+    | NAME "(" sum ("," sum)* ")" -> call
+name: NAME | QUOTED
+RELATION: /<=|>=|!==?|==|<|>/
+NAME: /{f.NAME}/
+QUOTED: /"(?:[^"\\]|\\.)+"|'(?:[^'\\]|\\.)+'/s
+NUMBER: /(?:\d+\.(?:\d+|(?=[eE][-+]?\d)|(?!\w))|\.\d+|\d+(?![\d.]))(?:[eE][-+]?\d+)?/
+%ignore /\s+/
+%ignore /#[^\n]*/
+"""
+
+
+@lark.v_args(inline=True)
+class _Builder(lark.Transformer[Any, Any]):
+    def implies(self, premise: Any, conclusion: Any) -> Any:
+        return f.as_formula(premise).implies(conclusion)
+
+    def disjunction(self, *operands: Any) -> Any:
+        return f.Or(tuple(map(f.as_formula, operands)))
+
+    def conjunction(self, *operands: Any) -> Any:
+        return f.And(tuple(map(f.as_formula, operands)))
+
+    def until(self, guard: Any, interval: Any, goal: Any) -> Any:
+        return f.as_formula(guard).until(goal, *interval or ())
+
+    def negation(self, operand: Any) -> Any:
+        return ~f.as_formula(operand)
+
+    def always(self, interval: Any, operand: Any) -> Any:
+        return f.as_formula(operand).always(*interval or ())
+
+    def eventually(self, interval: Any, operand: Any) -> Any:
+        return f.as_formula(operand).eventually(*interval or ())
+
+    def interval(self, start: float, end: float) -> Any:
+        return f.window(start, end)
+
+    def time(self, digits: Any = math.inf) -> float:
+        return float(digits)
+
+    def negative_time(self, digits: str) -> float:
+        return -float(digits)
+
+    def comparison(self, *parts: Any) -> Any:
+        links = tuple(
+            f.Predicate(f.as_term(parts[i - 1]), str(parts[i])[:2], f.as_term(parts[i + 1]))
+            for i in range(1, len(parts), 2)
+        )
+        return links[0] if len(links) == 1 else f.And(links)
+
+    def sum(self, *terms: Any) -> Any:
+        return f.Operation("+", tuple(map(f.as_term, terms)))
+
+    def negative(self, term: Any) -> Any:
+        return -f.as_term(term)
+
+    def times(self, left: Any, right: Any) -> Any:
+        return f.as_term(left) * right
+
+    def over(self, left: Any, right: Any) -> Any:
+        return f.as_term(left) / right
+
+    def raised(self, left: Any, right: Any) -> Any:
+        return f.as_term(left) ** right
+
+    def constant(self, digits: str) -> Any:
+        return f.as_term(float(digits))
+
+    def true(self) -> Any:
+        return f.Truth(True)
+
+    def false(self) -> Any:
+        return f.Truth(False)
+
+    def name(self, token: lark.Token) -> Any:
+        return f.Variable(re.sub(r"(?s)\\(.)", r"\1", token[1:-1]) if token.type == "QUOTED" else str(token))
+
+    def call(self, token: lark.Token, *arguments: Any) -> Any:
+        name = token.lower()
+        if name not in f.FUNCTIONS:
+            raise _Misplaced(token, f"There is no function {str(token)!r}. {_nearest(token)}")
+        least, most = f.FUNCTIONS[name]
+        if not least <= len(arguments) <= most:
+            raise _Misplaced(token, f"{name} takes {'at least ' * (most > least)}{least} argument(s).")
+        return f.Operation(name, tuple(map(f.as_term, arguments)))
+
+
+class _Misplaced(Exception):
+    """A token, and what is wrong with it."""
+
+
+@cache
+def _parser() -> lark.Lark:
+    return lark.Lark(_GRAMMAR, parser="lalr", transformer=_Builder())
+
+
+def formula(spec: Any) -> f.Formula:
+    """The formula that a text spells. A formula is returned as it is."""
+    return f.as_formula(_read(spec) if isinstance(spec, str) else spec)
+
+
+def term(text: Any) -> f.Term:
+    """The arithmetic term that a text spells. A term is returned as it is."""
+    return f.as_term(_read(text) if isinstance(text, str) else text)
+
+
+def _read(text: str) -> Any:
+    position, word = 0, None
+    try:
+        session = _parser().parse_interactive(text)
+        for token in session.iter_parse():
+            position = token.start_pos or 0
+            if token.type == "NAME":
+                word = token
+        return session.feed_eof()
+    except _Misplaced as error:
+        position, reason = error.args[0].start_pos, error.args[1]
+    except InputError as error:
+        reason = str(error)
+    except lark.UnexpectedInput as error:
+        found = getattr(error, "token", None)
+        if found is not None and found.type == "$END":
+            position = len(text.rstrip())
+            reason = "It ends too soon." + " A parenthesis is still open." * (text.count("(") > text.count(")"))
+        else:
+            position = error.pos_in_stream or 0
+            reason = f"{str(text[position] if found is None else found)!r} can't stand here."
+            reason += _misspelt(found) or _misspelt(word)
+    line, column = text.count("\n", 0, position), position - text.rfind("\n", 0, position) - 1
+    place = f"line {line + 1}, column {column + 1}" if "\n" in text else f"column {column + 1}"
+    shown = text.split("\n")[line].replace("\t", " ")[max(column - 70, 0) : column + 40]
+    raise SpecificationError(f"The formula can't be read at {place}: {reason}\n  {shown}\n  {' ' * min(column, 70)}^")
+
+
+def _nearest(word: str) -> str:
+    return suggest(str(word), (*f.FUNCTIONS, *f.KEYWORDS))
+
+
+def _misspelt(word: str | None) -> str:
+    if word is None or word in f.KEYWORDS:
+        return ""
+    hint = _nearest(word.lower())
+    return f" {hint}" if hint.startswith("Did") and len(word) > 1 else ""

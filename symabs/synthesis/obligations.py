@@ -1,0 +1,224 @@
+"""What a formula still demands, in continuous time.
+
+Time is cut into slots: slot 2k is the instant k · step, and slot 2k + 1 is the open step after it. A
+formula is *met* in a slot if it holds at every time of the slot. Each rule here gives a sufficient
+condition for that, in terms of its operands being met in slots.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from symabs.logic.normal import Gate, Literal, Sweep, in_steps
+
+FALSE, TRUE = 0, 1
+
+
+class Circuit:
+    """A monotone Boolean circuit. Nodes are numbers, and a gate's operands have smaller ones.
+
+    `gates[n]` is (every, operands) or, for a leaf, None. `leaves[n]` is then what the leaf stands for.
+    """
+
+    def __init__(self) -> None:
+        self.gates: list[tuple[bool, frozenset[int]] | None] = [(False, frozenset()), (True, frozenset())]
+        self.leaves: dict[int, Any] = {}
+        self._known: dict[Any, int] = {}
+
+    def leaf(self, meaning: Any) -> int:
+        if meaning not in self._known:
+            self._known[meaning] = len(self.gates)
+            self.leaves[len(self.gates)] = meaning
+            self.gates.append(None)
+        return self._known[meaning]
+
+    def gate(self, every: bool, operands: Iterable[int]) -> int:
+        kept = set()
+        for operand in operands:
+            if operand == (not every):
+                return operand
+            kept.add(operand)
+        kept.discard(int(every))
+        if len(kept) <= 1:
+            return kept.pop() if kept else int(every)
+        key = (every, frozenset(kept))
+        if key not in self._known:
+            self._known[key] = len(self.gates)
+            self.gates.append(key)
+        return self._known[key]
+
+    def flat(self, every: bool, operands: Iterable[int]) -> int:
+        """A gate that takes in the operands of its operands of the same kind."""
+        parts = ((n, self.gates[n]) for n in operands)
+        return self.gate(every, (m for n, gate in parts for m in (gate[1] if gate and gate[0] == every else (n,))))
+
+    def below(self, root: int) -> list[int]:
+        """The nodes that `root` depends on, operands first."""
+        seen, stack = {root}, [root]
+        while stack:
+            if gate := self.gates[stack.pop()]:
+                stack += gate[1] - seen
+                seen |= gate[1]
+        return sorted(seen)
+
+    def rebuilt(self, root: int, leaf: Callable[[Any], int], gate: Callable[[bool, Iterable[int]], int]) -> int:
+        """The value of `root` when leaves and gates are replaced."""
+        new: dict[int, int] = {}
+        for node in self.below(root):
+            old = self.gates[node]
+            new[node] = leaf(self.leaves[node]) if old is None else gate(old[0], [new[n] for n in old[1]])
+        return new[root]
+
+
+class Window(NamedTuple):
+    """`operand` is met in every slot, or some slot, from `first` to `last`. `guard` is as in `Sweep`."""
+
+    every: bool
+    first: int
+    last: int
+    operand: Any
+    guard: Any = None
+    endless: bool = False
+
+
+def slot_of(steps: float) -> int:
+    """The slot that holds a time, given in steps."""
+    return math.floor(steps) + math.ceil(steps)
+
+
+@dataclass
+class Unrolling:
+    """Writes demands into a circuit, as far as the slot `limit`. Later ones stay `Window` leaves.
+
+    `condition(node, slot)` gives a predicate's circuit node, and `values(name, slot)` the values that a
+    Boolean signal takes in a slot. The run's last slot is `final`.
+    """
+
+    circuit: Circuit
+    step: float
+    final: int
+    limit: int
+    condition: Callable[[Any, int], int]
+    values: Callable[[str, int], tuple[bool, ...]]
+
+    def __post_init__(self) -> None:
+        self._met: dict[Any, int] = {}
+        self._tails: dict[Any, int] = {}
+
+    def join(self, every: bool, operands: Iterable[int]) -> int:
+        return self.circuit.flat(every, operands)
+
+    def later(self, window: Window) -> int:
+        return self.circuit.leaf(window)
+
+    def met(self, node: Any, slot: int) -> int:
+        """A signal that switches within the slot is taken case by case."""
+        if (node, slot) not in self._met:
+            names = sorted(_present_signals(node))
+            cases = itertools.product(*(self.values(name, slot) for name in names))
+            parts = (self._case(node, slot, dict(zip(names, case, strict=True))) for case in cases)
+            self._met[node, slot] = self.join(True, parts)
+        return self._met[node, slot]
+
+    def _case(self, node: Any, slot: int, case: dict[str, bool]) -> int:
+        if isinstance(node, Literal):
+            return int(case[node.name] == node.value)
+        if isinstance(node, Gate):
+            return self.join(node.every, (self._case(operand, slot, case) for operand in node.operands))
+        return self._sweep(node, slot) if isinstance(node, Sweep) else self.condition(node, slot)
+
+    def _sweep(self, node: Sweep, slot: int) -> int:
+        now, between = divmod(slot, 2)
+        endless = math.isinf(node.end)
+        start, end = now + in_steps(node.start, self.step), now + (0 if endless else in_steps(node.end, self.step))
+        if not between:
+            first, last = slot_of(start), slot_of(end)
+        elif node.every:
+            first, last = 2 * math.floor(start) + 1, 2 * math.ceil(end) + 1
+        else:
+            # One slot must serve every time of this step.
+            first, last = 2 * math.ceil(start) + 1, 2 * math.floor(end) + 1
+        if endless:
+            last = self.final
+        elif first > last:
+            # The interval is too narrow for that, so the operand is demanded wherever the interval starts.
+            first, last = 2 * math.floor(start) + 1, 2 * math.ceil(start) + 1
+            kept = TRUE if node.guard is None else self.window(Window(True, slot, last, node.guard))
+            return self.join(True, (kept, self.window(Window(True, first, last, node.operand))))
+        result = self.window(Window(node.every, first, last, node.operand, node.guard, endless))
+        if node.guard is None:
+            return result
+        result = self.join(not node.every, (self.window(Window(not node.every, slot, first - 1, node.guard)), result))
+        if between and not node.every and node.start == 0:
+            return self.join(False, (self.met(node.operand, slot), result))
+        return result
+
+    def window(self, window: Window) -> int:
+        every, first, last, operand, guard, _ = window
+        top = min(last, self.limit)
+        rest = window._replace(first=max(first, top + 1))
+        result = int(every) if rest.first > last else self.later(rest)
+        for slot in range(top, first - 1, -1):
+            key = (slot, every, top, rest[1:])
+            if key not in self._tails:
+                here = self.met(operand, slot)
+                if guard is not None:
+                    result = self.join(not every, (self.met(guard, slot), result))
+                    if slot % 2 and not every:
+                        here = self.join(True, (here, self.met(guard, slot)))
+                self._tails[key] = self.join(every, (here, result))
+            result = self._tails[key]
+        return result
+
+
+@dataclass
+class Lookahead(Unrolling):
+    """Unrolls demands over a plan. What falls due after the plan's end is left to later plans.
+
+    With `dwell`, a goal must hold for a whole step and not just an instant. With `close`, it must be
+    reached before the run ends. `cut` tells whether a goal without a deadline was given the plan's end.
+    """
+
+    dwell: bool = False
+    close: bool = False
+    cut: bool = False
+
+    def join(self, every: bool, operands: Iterable[int]) -> int:
+        return self.circuit.gate(every, operands)
+
+    def later(self, window: Window) -> int:
+        return TRUE
+
+    def window(self, window: Window) -> int:
+        if window.every:
+            return super().window(window)
+        first, last = window.first, window.last
+        if self.close and first <= self.final:
+            last = min(last, self.final)
+        if window.endless and first <= self.limit < last:
+            last, self.cut = self.limit, True
+        if window.guard is not None:
+            return super().window(window._replace(last=last))
+        if last > self.limit:
+            return TRUE
+        steps, instants = range(first | 1, last, 2), range(first + first % 2, last + 1, 2)
+        slots = (steps if self.dwell else ()) or instants or range(first, last + 1)
+        return self.join(False, (self.met(window.operand, slot) for slot in slots))
+
+
+def lead(node: Any, step: float) -> int:
+    """How many steps ahead the bounded operators of a node look."""
+    if isinstance(node, Gate):
+        return max((lead(operand, step) for operand in node.operands), default=0)
+    if isinstance(node, Sweep):
+        own = math.ceil(in_steps(node.end if math.isfinite(node.end) else node.start, step))
+        return own + max(lead(node.operand, step), lead(node.guard, step))
+    return 0
+
+
+def _present_signals(node: Any) -> set[str]:
+    if isinstance(node, Gate):
+        return set().union(*map(_present_signals, node.operands))
+    return {node.name} if isinstance(node, Literal) else set()

@@ -1,0 +1,83 @@
+"""What a planner knows of the signals: their past, and their future if they are forecast."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from symabs._values import Floats, number
+from symabs.errors import InputError
+
+# A signal is read this far, in steps, inside each end of a step, so that a jump at a sample belongs to no step.
+_INSIDE = 1e-9
+
+
+@dataclass
+class Signals:
+    """`now` is the present step. A signal that is not in `forecast` is never read past it, and is taken to stay."""
+
+    functions: Mapping[str, Callable[[float], float]]
+    ranges: Mapping[str, tuple[float, float]]
+    rates: Mapping[str, float]
+    forecast: tuple[str, ...]
+    step: float
+    duration: float
+    now: int = 0
+
+    def __post_init__(self) -> None:
+        self._read: dict[tuple[str, float], float] = {}
+
+    def at(self, name: str, steps: float) -> float:
+        """The value at a time that is given in steps."""
+        time = min((steps if name in self.forecast else min(steps, self.now)) * self.step, self.duration)
+        if (name, time) not in self._read:
+            value = self.functions[name](time)
+            what = f"The signal {name} at time {time:g}"
+            value = number(int(value) if isinstance(value, bool | np.bool_) else value, what)
+            low, high = self.ranges.get(name, (-math.inf, math.inf))
+            if not low <= value <= high:
+                raise InputError(f"{what} is {value:g}, outside its declared range ({low:g}, {high:g}).")
+            self._read[name, time] = value
+        return self._read[name, time]
+
+    def advance(self, now: int) -> None:
+        """Move to a step, and refuse a signal that is seen to break its declared rate."""
+        self.now = now
+        for name in self.functions:
+            value = self.at(name, now)
+            if now and name in self.rates:
+                change = abs(value - self.at(name, now - 1))
+                if change > self.rates[name] * self.step * (1 + 1e-9) + 1e-12 * abs(value):
+                    raise InputError(
+                        f"The signal {name} changed by {change:g} in the step before time {now * self.step:g}, "
+                        f"faster than its declared rate {self.rates[name]:g}."
+                    )
+
+    def flag(self, name: str, slot: int) -> tuple[bool, ...]:
+        """The values that a Boolean signal takes in a slot."""
+        values = set(self._ends(name, slot // 2)) if slot % 2 else {self.at(name, slot // 2)}
+        if odd := values - {0, 1}:
+            raise InputError(f"The formula takes the signal {name} as true or false, but it is {odd.pop():g}.")
+        return tuple(map(bool, values))
+
+    def seen(self, name: str, index: int) -> tuple[float, float]:
+        """The range of a signal over a step, for a predicate."""
+        if name in self.rates:
+            return self._range(name, index)
+        ends = self._ends(name, index)
+        return min(ends), max(ends)
+
+    def driving(self, names: list[str], first: int, count: int) -> tuple[Floats, Floats, Floats]:
+        """For the signals in the dynamics, steps x signals: their values, and their least and greatest departures."""
+        table = [[(self.at(n, k), *self._range(n, k)) for n in names] for k in range(first, first + count)]
+        value, low, high = np.array(table).reshape(count, len(names), 3).transpose(2, 0, 1)
+        return value, low - value, high - value
+
+    def _ends(self, name: str, index: int) -> tuple[float, float]:
+        return self.at(name, index + _INSIDE), self.at(name, index + 1 - _INSIDE)
+
+    def _range(self, name: str, index: int) -> tuple[float, float]:
+        low, high = self.ranges.get(name, (-math.inf, math.inf))
+        value, reach = self.at(name, index), self.rates.get(name, math.inf) * self.step
+        return max(low, value - reach), min(high, value + reach)
