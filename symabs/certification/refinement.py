@@ -19,6 +19,7 @@ from symabs.aggregation import Abstraction
 from symabs.model import Agent, Network, hat
 from symabs.model.symbols import substitute
 from symabs.partitioning.partition import membership
+from symabs.proof.laws import ideal
 
 if TYPE_CHECKING:
     from symabs.certification.network import NetworkCertificate
@@ -34,7 +35,7 @@ class Block:
     `derivatives` has one per state: the agent's dynamics, in which the interface may have been
     substituted and cancelled. `sends` are the expressions, in states and constants, that others read.
 
-    Besides the agent's own states, inputs, signals and disturbances, a symbol is one of `constants`
+    Besides the signals and the agent's own states, inputs and disturbances, a symbol is one of `constants`
     (a value per member, or one for all), or it is `from_agents[symbol] @ sent + from_small[symbol] @
     shared`, where either term may be absent. Both matrices have a row per member. `sent` holds what all
     agents send: block by block, then expression by expression, then member by member.
@@ -139,8 +140,6 @@ def open_loop(network: Network) -> Refinement:
 
 def network_refinement(certificate: "NetworkCertificate") -> Refinement:
     """A network in which every agent follows its group through the certificate's interface."""
-    from symabs.proof.laws import ideal
-
     abstraction, laws = certificate.abstraction, certificate.interface.laws
     network, labels, count = abstraction.network, abstraction.partition.labels, len(abstraction.names)
     guide = _group_guide(abstraction, certificate.initial_error)
@@ -158,16 +157,14 @@ def network_refinement(certificate: "NetworkCertificate") -> Refinement:
             table = guide.layout[role]
             for variable in getattr(law.group_agent, role):
                 small[hat(variable)] = _picking(offset + table.index[groups, table.names.index(variable.name)], width)
-        channels = network.channels[network.kind_of[own[0]]], network.channels[abstraction.kind_of[groups[0]]]
-        for channel, (w, group_w) in enumerate(zip(*channels, strict=True)):
+        for channel, (w, group_w) in enumerate(zip(law.channels, law.group_channels, strict=True)):
             sent = _picking(states + inputs + channel * count + np.arange(count), width)
             small[ideal(w)] = towards_groups[own] @ sent
             small[hat(group_w)] = between_groups[groups] @ sent
         derivatives, interface = tuple(map(sp.S, law.closed_loop)), tuple(map(sp.S, law.inputs))
         used = set().union(*(expression.free_symbols for expression in (*derivatives, *interface)))
         small = {symbol: matrix for symbol, matrix in small.items() if symbol in used}
-        constants = {p: network.parameters[p.name][own] for p in law.agent.parameters} | dict(law.constants)
-        blocks.append(Block(law.agent, own, derivatives, interface, sends, constants, received, small))
+        blocks.append(Block(law.agent, own, derivatives, interface, sends, law.constants, received, small))
     return Refinement(network.names, _names(network), tuple(blocks), guide)
 
 

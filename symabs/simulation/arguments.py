@@ -118,7 +118,7 @@ class Quantity:
                 raise InputError(f"{self.what} has shape {number.shape} for {self.noun} {name!r}; give one number.")
             values[self._positions[name]], given[self._positions[name]] = number, True
         if len(missing := np.flatnonzero(self._needed & ~given)):
-            names = listing(repr(self.owners[i]) for i in missing)
+            names = listing(repr(self.owners[i]) for i in missing.tolist())
             raise InputError(f"{self.what} is missing for {self.noun} {names}{when}.")
         return values
 
@@ -189,11 +189,11 @@ def small_start(loop: Refinement, states: Floats, region: Region) -> Floats:
     allowed = np.broadcast_to(guide.initial_error, states.shape)
     excess = distances - allowed - _ROUNDING * ((abs(guide.lift) @ np.abs(start)).reshape(states.shape) + allowed)
     if excess.max() > 0:
-        agent, column = np.unravel_index(excess.argmax(), excess.shape)
+        agent, column = divmod(int(excess.argmax()), excess.shape[1])
         raise InputError(
             f"The initial state is outside the certificate: agent {loop.agents[agent]!r} starts at "
             f"{loop.names['states'][column]} = {states[agent, column]:.6g}, which is {distances[agent, column]:.6g} "
-            f"from its group {guide.groups[guide.labels[agent]]!r} at {centres[agent, column]:.6g}, but initial_error "
+            f"from its group {guide.groups[int(guide.labels[agent])]!r} at {centres[agent, column]:.6g}, but initial_error "
             f"is {allowed[agent, column]:.6g}. Start it closer, or certify again with an initial_error of at least "
             f"{rounded_up(distances[agent, column])}."
         )

@@ -33,12 +33,12 @@ class Buffered:
         self._buffer, self._evaluate = function.buffer()
 
     def __call__(self, *arguments: Floats) -> list[Floats]:
-        held = [np.require(argument, float, "CW") for argument in arguments]
+        held = [np.require(argument, float, ["C", "W"]) for argument in arguments]
         results = [np.empty(self._function.nnz_out(i)) for i in range(self._function.n_out())]
         for setter, arrays in ((self._buffer.set_arg, held), (self._buffer.set_res, results)):
             for i, array in enumerate(arrays):
                 if array.size:
-                    setter(i, memoryview(array))  # type: ignore[arg-type]
+                    setter(i, array.data)
         self._evaluate()
         if self._buffer.ret():
             raise RuntimeError(f"{self._function.name()} failed")
@@ -78,11 +78,12 @@ def build_equations(loop: Refinement, widths: Mapping[Key, int], steering: Steer
     rates, inputs, outputs = [], [], []
     for block, values in zip(loop.blocks, known, strict=True):
         agent = block.agent
-        values |= {s: given["signals", s.name] for s in agent.signals}
         values |= {d: _of_members(given["disturbances", d.name], block) for d in agent.disturbances}
         for matrices, source in ((block.from_agents, sent), (block.from_small, shared)):
             for symbol, matrix in matrices.items():
                 values[symbol] = values.get(symbol, 0) + _product(matrix, source)
+        for name in loop.names["signals"]:
+            values.setdefault(sp.Symbol(name), given["signals", name])
         if block.interface is not None:
             values |= zip(agent.inputs, casadi_expressions(block.interface, values), strict=True)
         elif steered is not None:
@@ -114,7 +115,9 @@ def _small_model(loop: Refinement, state: Any, inputs: Any, given: Mapping[Key, 
         inputs = _stack([scalars[i] for i in range(len(model.inputs))])
     roles = (model.states, model.inputs, model.signals)
     arguments = [ca.SX.sym("v", len(variables)) for variables in roles]
-    symbols = {v: column[i] for variables, column in zip(roles, arguments, strict=True) for i, v in enumerate(variables)}
+    symbols = {
+        v: column[i] for variables, column in zip(roles, arguments, strict=True) for i, v in enumerate(variables)
+    }
     results = [
         ca.densify(ca.vertcat(ca.SX(0, 1), *casadi_expressions(expressions, symbols)))
         for expressions in (model.dynamics.values(), model.outputs.values(), loop.guide.shared)

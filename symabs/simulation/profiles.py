@@ -4,6 +4,7 @@ Each piece is grown for as long as one polynomial follows the function. Where it
 or a kink, bisection finds that time to the last few bits, and the integrator restarts there.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,6 +22,8 @@ _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1))
 # The ends, and inner points without symmetry, which a periodic function can't all match by chance.
 _CHECKS = np.array([-1.0, -0.4913, 0.0271, 0.7219, 1.0])
 _MOST_SLIVERS = 50
+# A function is refused once this many pieces in a row are, on average, under a millionth of the duration.
+_CROWD = 300
 _BATCH = 1_000_000
 
 
@@ -49,6 +52,7 @@ class Profile:
         self.what, self._source, self._probes = what, source, probes
         self._duration = float(probes[-1])
         self._scale: Floats = np.zeros(1)
+        self._starts: deque[float] = deque(maxlen=_CROWD)
         if callable(source):
             for time in probes.tolist():
                 self._scale = np.maximum(self._scale, np.abs(source(time)))
@@ -70,6 +74,13 @@ class Profile:
         tiny = resolution(self._duration)
         while self._piece.end <= time + 2 * tiny and self._piece.end < self._duration:
             self._piece = self._grow(self._piece.end, self._piece.end - self._piece.start)
+            self._starts.append(self._piece.start)
+            if len(self._starts) == _CROWD and self._starts[-1] - self._starts[0] < 1e-6 * _CROWD * self._duration:
+                raise InputError(
+                    f"{self.what} steps or turns {_CROWD} times between t = {self._starts[0]:.9g} and "
+                    f"{self._starts[-1]:.9g}, too often to follow for the whole run. Do not round its values or "
+                    "compute them in single precision."
+                )
         return self._piece
 
     def _grow(self, start: float, guess: float) -> Piece:

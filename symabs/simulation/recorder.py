@@ -86,7 +86,9 @@ class Recorder:
 
     def judge(self, controller: Any) -> Any:
         """The controller's verdict on the real agents, once the run is complete."""
-        lowest, highest, judged = {}, {}, self._schedule.judged
+        lowest: dict[str, Floats] = {}
+        highest: dict[str, Floats] = {}
+        judged = self._schedule.judged
         for envelope in self._envelopes.values():
             lowest |= dict(zip(envelope.names, envelope.lowest.T, strict=True))
             highest |= dict(zip(envelope.names, envelope.highest.T, strict=True))
@@ -97,7 +99,7 @@ class Recorder:
         """The samples so far. `findings` are the Run's last fields, from `satisfied` on."""
         loop, guide, sampled = self._loop, self._loop.guide, self._schedule.sampled[: self._count]
         layout = guide.layout if guide else dict.fromkeys(ROLES, Table((), np.zeros((0, 0), np.int64)))
-        arrays = {role: values[: self._count] for role, values in self._real.items()}
+        arrays: dict[str, Any] = {role: values[: self._count] for role, values in self._real.items()}
         arrays |= {f"abstract_{role}": layout[role].spread(self._small[role][: self._count]) for role in ROLES}
         for array in arrays.values():
             array.setflags(write=False)

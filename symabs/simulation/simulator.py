@@ -84,7 +84,7 @@ def simulate(
 
 def _refinement(system: Any) -> Refinement:
     if isinstance(system, Certificate):
-        return getattr(system, "refinement", None) or network_refinement(system)  # type: ignore[arg-type]
+        return getattr(system, "refinement", None) or network_refinement(system)
     if isinstance(system, Network):
         return open_loop(system)
     if not isinstance(system, Agent):
@@ -117,7 +117,9 @@ def _signals(
         advice = "Change the signal, or widen its range and certify again."
         quantity = Quantity(f"The signal {name}", "", (), np.array([low]), np.array([high]), advice)
         profiles["signals", name] = quantity.profile(given[name], schedule.probes(1))
-        forecasts[name] = _forecast(Quantity(quantity.what, "", (), *unlimited((quantity.low, quantity.high))), given[name])
+        forecasts[name] = _forecast(
+            Quantity(quantity.what, "", (), *unlimited((quantity.low, quantity.high))), given[name]
+        )
     return profiles, forecasts
 
 
@@ -154,9 +156,9 @@ def _inputs(loop: Refinement, certificate: Certificate | None, inputs: Any, sche
         ranges = {name: unlimited(loop.ranges("inputs", name)) for name in loop.names["inputs"]}
     given = named(inputs, list(ranges), "inputs")
     profiles = {}
-    for name, limits in ranges.items():
+    for name, (low, high) in ranges.items():
         advice = "Change it" if name in given else "An input that is left out is 0. Give it in `inputs`"
         advice += ", or certify again with a wider `operating`."
-        quantity = Quantity(f"The input {name}", noun, owners, *limits, advice)
+        quantity = Quantity(f"The input {name}", noun, owners, low, high, advice)
         profiles["inputs", name] = quantity.profile(given.get(name, 0.0), schedule.probes(len(owners)))
     return profiles
