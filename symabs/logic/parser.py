@@ -40,6 +40,7 @@ NUMBER: /(?:\d+\.(?:\d+|(?=[eE][-+]?\d)|(?!\w))|\.\d+|\d+(?![\d.]))(?:[eE][-+]?\
 %ignore /\s+/
 %ignore /#[^\n]*/
 """
+_OPENING = re.compile(r"(?:\s|#[^\n]*\n)*\(")
 
 
 @lark.v_args(inline=True)
@@ -110,8 +111,6 @@ class _Builder(lark.Transformer[Any, Any]):
 
     def call(self, token: lark.Token, *arguments: Any) -> Any:
         name = token.lower()
-        if name not in f.FUNCTIONS:
-            raise _Misplaced(token, f"There is no function {str(token)!r}. {_nearest(token)}")
         least, most = f.FUNCTIONS[name]
         if not least <= len(arguments) <= most:
             raise _Misplaced(token, f"{name} takes {'at least ' * (most > least)}{least} argument(s).")
@@ -145,6 +144,10 @@ def _read(text: str) -> Any:
             position = token.start_pos or 0
             if token.type == "NAME":
                 word = token
+                if _OPENING.match(text, position + len(token)) and token.lower() not in f.FUNCTIONS:
+                    raise _Misplaced(
+                        token, f"There is no function or operator {str(token)!r}. {_nearest(token.lower())}"
+                    )
         return session.feed_eof()
     except _Misplaced as error:
         position, reason = error.args[0].start_pos, error.args[1]

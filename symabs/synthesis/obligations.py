@@ -140,6 +140,8 @@ class Unrolling:
         else:
             # One slot must serve every time of this step.
             first, last = 2 * math.ceil(start) + 1, 2 * math.floor(end) + 1
+        if endless and slot > self.final:
+            return TRUE
         if endless:
             last = self.final
         elif first > last:
@@ -177,8 +179,9 @@ class Unrolling:
 class Lookahead(Unrolling):
     """Unrolls demands over a plan. What falls due after the plan's end is left to later plans.
 
-    With `dwell`, a goal must hold for a whole step and not just an instant. With `close`, it must be
-    reached before the run ends. `cut` tells whether a goal without a deadline was given the plan's end.
+    With `dwell`, a goal must hold for a whole step and not just an instant, and within the plan even if it
+    is due later. With `close`, it must be reached before the run ends. `cut` tells whether a goal without a
+    deadline was given the plan's end.
     """
 
     dwell: bool = False
@@ -199,6 +202,8 @@ class Lookahead(Unrolling):
             last = min(last, self.final)
         if window.endless and first <= self.limit < last:
             last, self.cut = self.limit, True
+        if self.dwell and first <= self.limit:
+            last = min(last, self.limit)
         if window.guard is not None:
             return super().window(window._replace(last=last))
         if last > self.limit:

@@ -90,6 +90,18 @@ class Outlook:
         constants = [sample - carried, during, during - loss / 2 - self.drift @ bend, during - loss]
         return np.array([start, start, middle, end]), np.array(constants)
 
+    def spare(self, limit: Condition) -> None:
+        """Keep the later steps clear of an input's limit, by what it takes to cancel the signals' departures.
+
+        That is at least a tenth and at most half of the limit. A limit of 0, such as a heater that is off, stays.
+        """
+        plant = self.plant
+        room = limit.state @ self.state + limit.constant
+        if self.reserve and plant.E.any() and limit.command.any() and room > 0:
+            gain = limit.command @ np.linalg.pinv(plant.B) @ plant.E
+            needed = np.maximum(gain * self._below, gain * self._above).sum(axis=1)
+            self.rows(limit)[1][:, 1:] -= self.reserve * np.clip(needed[1:], room / 10, room / 2)
+
     @property
     def _unit(self) -> float:
         """Above the relative rounding error of a row's value."""

@@ -39,8 +39,6 @@ class Attempt:
 
 # The first that has a plan is used. Each is enough for the guarantee; the earlier ones leave more room.
 _ATTEMPTS = (Attempt(True, True, 1.0, 1e-6), Attempt(False, True, 0.5, 1e-6), Attempt(slack=1e-6), Attempt())
-# Where signals drive the model, later steps leave this share of each input's range for corrections.
-_SPARE_INPUT = 0.1
 
 
 class Planner:
@@ -51,8 +49,7 @@ class Planner:
         self._problem, self._step = controller._problem, controller.step
         self._final = slot_of(in_steps(signals.duration, self._step))
         self._now = 0
-        self._owed = Circuit()
-        self._root = self._owed.leaf(Window(True, 0, 0, self._problem.demand))
+        self._owed, self._root = Circuit(), TRUE
         self._applied: tuple[Floats, Floats] | None = None
         self._margins: dict[int, Floats] = {}
 
@@ -102,11 +99,11 @@ class Planner:
         plant, tightened = self._problem.plant, attempt.tightened
         return Outlook(plant, self._signals, names, self._margin, first, steps, state, attempt.reserve, tightened)
 
-    def _progress(self, ignored: frozenset[str], tightened: bool = True) -> tuple[Circuit, int]:
+    def _progress(self, ignored: frozenset[str]) -> tuple[Circuit, int]:
         """What is still owed, after the step that was last applied."""
         holds: Any = None
         if self._applied is not None:
-            outlook = self._outlook(self._now - 1, 0, self._applied[0], Attempt(tightened=tightened))
+            outlook = self._outlook(self._now - 1, 0, self._applied[0], Attempt())
             table = outlook.replay(self._applied[1][None])
             holds = cache(lambda c: outlook.holds(c, table)[:, 0])
 
@@ -191,11 +188,7 @@ class Planner:
             kinds = [START] * bool(c.command.any()) + [MIDDLE, END] * bool(c.state.any())
             last = outlook.steps if c.command.any() else min(outlook.steps - 1, (attempt.until - 1) // 2 - self._now)
             yield from (Row(c, kind, ahead) for kind in kinds for ahead in range(int(last) + 1))
-            if c.command.any() and attempt.reserve and outlook.plant.E.any():
-                low, high = self._problem.box[outlook.states + np.flatnonzero(c.command)[0]]
-                # An input that may rest at its limit, such as a heater that is off, keeps that limit.
-                if math.isfinite(high - low) and c.constant > 0:
-                    outlook.rows(c)[1][:, 1:] -= attempt.reserve * _SPARE_INPUT * min(high - low, c.constant)
+            outlook.spare(c)
 
     def _broken(self) -> InfeasibleError:
         """The error for a formula that the last step has broken already."""
@@ -232,7 +225,7 @@ class Planner:
             text += " The tightening is not the cause."
         else:
             margin = float(np.max(self._margin(high // 2), initial=0))
-            text += " The tightening is the cause: without it a plan exists. "
+            text += " The tightening is the cause: without any margin a plan exists. "
             text += f"Lower the certificate's bound ({rounded_up(margin)} at that time), s" if margin else "S"
             text += "horten the step, or leave the formula more room."
             text += " `signal_rates` narrows what the signals may do in a step." * bool(self._problem.plant.E.any())

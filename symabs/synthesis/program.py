@@ -12,9 +12,10 @@ from symabs._values import Floats
 from symabs.errors import InputError, SynthesisError
 from symabs.synthesis.conditions import Condition
 from symabs.synthesis.obligations import Circuit
-from symabs.synthesis.outlook import END, SAMPLE, Outlook, Row
+from symabs.synthesis.outlook import END, START, Outlook, Row
 
 TIME_LIMIT = 120.0
+_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
 
 class Program:
@@ -57,6 +58,9 @@ class Program:
         pattern = ca.Sparsity(self._count, count, matrix.indptr.tolist(), matrix.indices.tolist())
         settings = {"output_flag": False, "time_limit": TIME_LIMIT, "primal_feasibility_tolerance": 1e-9}
         settings |= {"mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12}
+        if tuple(map(int, ca.__version__.split(".")[:2])) >= (3, 8):
+            # On programs this small the heuristics take longer than the search. Older releases lack the options.
+            settings |= {f"mip_heuristic_run_{name}": False for name in _HEURISTICS}
         options = {"highs": settings, "error_on_fail": False} | ({"discrete": self.binary} if any(self.binary) else {})
         solver = ca.conic("plan", "highs", {"a": pattern, "h": ca.Sparsity(count, count)}, options)
         result = solver(
@@ -110,7 +114,7 @@ class Encoding:
 
     def _program(self, required: list[Row]) -> Program:
         o, plant = self.outlook, self.outlook.plant
-        n, m, steps = o.states, o.commands, np.arange(o.steps + 1)
+        n, steps = o.states, np.arange(o.steps + 1)
         size = len(steps) * o.width + n
         low, high = np.full(size, -math.inf), np.full(size, math.inf)
         low[:n] = high[:n] = o.state
@@ -126,10 +130,9 @@ class Encoding:
             program.require(*rows)
         eye, none = np.eye(n), np.zeros((n, n))
         motion = np.hstack([-eye - plant.advance @ plant.A, -plant.advance @ plant.B, none, eye])
-        curved = np.any([weights[n + m : 2 * n + m] for _, weights, _ in general] + [none[0]], axis=0)
         for i in range(n):
             program.require(columns, motion[i], o.drift @ plant.advance[i], equal=True)
-            for sign in (1, -1) if curved[i] or plant.A.any() else ():
+            for sign in (1, -1) if plant.A.any() else ():
                 speed = np.concatenate([-sign * plant.A[i], -sign * plant.B[i], eye[i], none[i]])
                 program.require(columns, speed, sign * o.drift[:, i])
         for pieces in self.cost:
@@ -137,8 +140,10 @@ class Encoding:
             for piece in pieces:
                 # A step pays for its command and for the state that it leads to.
                 weights = np.append(-o.rows(piece)[0][END], 1)
-                signals = [sum(w * o.signals.at(name, o.first + k) for name, w in piece.signals.items()) for k in steps]
-                program.require(np.column_stack([columns, above]), weights, piece.constant + np.array(signals))
+                floor = np.full(len(steps), piece.constant)
+                for name, weight in piece.signals.items():
+                    floor += weight * np.array([o.signals.at(name, o.first + k) for k in range(len(steps))])
+                program.require(np.column_stack([columns, above]), weights, floor)
         return program
 
     def _grouped(self, rows: Sequence[Row]) -> Any:
@@ -152,7 +157,7 @@ class Encoding:
     def _floor(self, c: Condition, kind: int, ahead: Any) -> Any:
         exact = not c.strict and not c.state.any() and np.count_nonzero(c.command) == np.abs(c.command).sum() == 1
         slack = 0.0 if exact else self.slack * (1 + abs(c.constant))
-        return slack * (1 + ahead + max(kind - 1, SAMPLE) / 2) - self.outlook.rows(c)[1][kind, ahead]
+        return slack * (1 + ahead + max(kind - START, 0) / 2) - self.outlook.rows(c)[1][kind, ahead]
 
     def _choices(self, program: Program, circuit: Circuit, forced: set[int], choices: list[int]) -> dict[Row, int]:
         """Give each node under a disjunction a switch that, when on, makes it hold. Only options are binary."""
