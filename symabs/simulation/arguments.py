@@ -190,10 +190,11 @@ def small_start(loop: Refinement, states: Floats, region: Region) -> Floats:
     excess = distances - allowed - _ROUNDING * ((abs(guide.lift) @ np.abs(start)).reshape(states.shape) + allowed)
     if excess.max() > 0:
         agent, column = divmod(int(excess.argmax()), excess.shape[1])
+        group = guide.groups[int(guide.labels[agent])]
         raise InputError(
             f"The initial state is outside the certificate: agent {loop.agents[agent]!r} starts at "
             f"{loop.names['states'][column]} = {states[agent, column]:.6g}, which is {distances[agent, column]:.6g} "
-            f"from its group {guide.groups[int(guide.labels[agent])]!r} at {centres[agent, column]:.6g}, but initial_error "
+            f"from its group {group!r} at {centres[agent, column]:.6g}, but initial_error "
             f"is {allowed[agent, column]:.6g}. Start it closer, or certify again with an initial_error of at least "
             f"{rounded_up(distances[agent, column])}."
         )

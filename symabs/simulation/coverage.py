@@ -31,8 +31,9 @@ def departure(guide: Guide, region: Region, state: Floats, slack: float) -> str:
         distance = abs(region.rows[row] @ state)
         return f"{region.labels[row]} is {distance:.9g}, beyond the operating region's limit {region.limits[row]:.9g}"
     low, high = region.states[broken[0]]
-    group = np.argwhere(guide.layout["states"].index == broken[0])[0, 0]
+    table = guide.layout["states"]
+    group, column = np.argwhere(table.index == broken[0])[0].tolist()
     return (
-        f"{guide.model.states[broken[0]]} of group {guide.groups[group]!r} is {state[broken[0]]:.9g}, "
+        f"{table.names[column]} of group {guide.groups[group]!r} is {state[broken[0]]:.9g}, "
         f"outside the operating region ({low:.9g}, {high:.9g})"
     )

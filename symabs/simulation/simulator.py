@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -84,7 +84,7 @@ def simulate(
 
 def _refinement(system: Any) -> Refinement:
     if isinstance(system, Certificate):
-        return getattr(system, "refinement", None) or network_refinement(system)
+        return getattr(system, "refinement", None) or network_refinement(cast(Any, system))
     if isinstance(system, Network):
         return open_loop(system)
     if not isinstance(system, Agent):
