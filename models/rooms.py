@@ -57,8 +57,11 @@ def build(
         gain=gain,
         initial_error=math.floor(100 * scatter + 1) / 100 if np.ptp(temperatures) else 0,
     )
+    # Each room's heating costs the same, and heating hard costs more, so the groups warm up gradually.
+    shares = zip(partition.names, partition.sizes / count, strict=True)
+    cost = " + ".join(f"{share:.3f} * max({name}.u, 3 * {name}.u - 0.5)" for name, share in shares)
     return sa.Study(
-        sa.synthesize(certificate, SPECIFICATION, step=1, horizon=25),
+        sa.synthesize(certificate, SPECIFICATION, step=1, horizon=25, cost=cost),
         title=f"{count} rooms in a ring",
         units={x: "°C"},
         time_unit="min",

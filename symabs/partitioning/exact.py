@@ -28,7 +28,7 @@ class _Nodes(NamedTuple):
     cost: Floats  # their scatter
 
     def take(self, index: Ints) -> "_Nodes":
-        return _Nodes(*(field[index] for field in self))
+        return _Nodes._make(field[index] for field in self)
 
 
 def search_exactly(problem: Problem, labels: Ints, clock: Clock, work: float) -> tuple[Ints, bool]:
@@ -97,7 +97,7 @@ class _Tree:
         nodes = nodes._replace(labels=np.column_stack([nodes.labels, group]))
         nodes.sizes[each, group] += 1
         nodes.family[each, group] = family
-        for agent in np.flatnonzero(self.known_at == depth):
+        for agent in np.flatnonzero(self.known_at == depth).tolist():
             self._add_row(nodes, agent, each)
         return nodes
 

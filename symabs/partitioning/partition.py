@@ -94,10 +94,10 @@ def as_partition(network: Network, partition: Any) -> Partition:
     labels = read_groups(network, partition)
     if len(left := np.flatnonzero(labels < 0)):
         raise InputError(
-            f"No group holds agent {listing(repr(network.names[i]) for i in left)}. "
+            f"No group holds agent {listing(repr(network.names[i]) for i in left.tolist())}. "
             "List every agent, or let find_partition place the rest."
         )
     result = Partition(network, frozen(labels, np.int64), tuple(partition))
     if not result.sizes.all():
-        raise InputError(f"Group {result.names[result.sizes.argmin()]!r} is empty.")
+        raise InputError(f"Group {result.names[int(result.sizes.argmin())]!r} is empty.")
     return result

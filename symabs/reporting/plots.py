@@ -79,7 +79,7 @@ class Panels:
         bound = axes.plot(run.time, np.fmax.reduce(run.bounds[:, :, output], axis=1), color="black", linewidth=1.6)
         axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
         self._label(axes, f"Errors{self._enveloped}", run.names["outputs"][output], "error of ")
-        _legend(axes, bound, ["largest proved bound"])
+        _legend(axes, bound, ["largest bound"])
 
     def inputs(self, axes: Any, index: int, limits: tuple[float, ...] = ()) -> None:
         """One real input of every agent, between its physical `limits`."""

@@ -60,7 +60,7 @@ class Summary:
         place = sample, agent, output = np.unravel_index(over.argmax(), over.shape)
         return (
             f"The error of {run.names['outputs'][output]} in agent {run.agents[agent]!r} is {run.errors[place]:.6g} at "
-            f"t = {run.time[sample]:g}, above its bound {rounded_up(run.bounds[place], 6)}."
+            f"t = {run.time[sample]:g}, above its bound {rounded_up(float(run.bounds[place]), 6)}."
         )
 
     @property
@@ -115,6 +115,11 @@ class Summary:
             lines["groups"] = sizes
             lines["residual"] = f"{partition.residual:.4g}" + (" (proved least)" if partition.optimal else "")
         lines["proved bound"] = rounded_up(self.study.certificate.bound) + self.unit
+        if self.run is not None:
+            end = self.run.time[-1]
+            settled = float(np.nanmax(self.study.certificate.bounds_at(end)))
+            if settled < 0.99 * self.study.certificate.bound:
+                lines["settled bound"] = f"{rounded_up(settled)}{self.unit} (from t = {rounded_up(end, 6)} on)"
         lines["quadratic bound"] = rounded_up(self.quadratic.bound) + self.unit if self.quadratic else "none"
         if self.run is not None:
             lines["largest error"] = f"{self.run.max_error:.4g}{self.unit}"

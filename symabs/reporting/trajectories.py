@@ -25,7 +25,7 @@ def write_trajectories(run: Run | None, file: TextIO) -> None:
 
 
 def _columns(run: Run, sample: int) -> dict[str, Floats]:
-    columns = {}
+    columns: dict[str, Floats] = {}
     for field in ("states", "outputs", "inputs", "disturbances"):
         columns |= dict(zip(run.names[field], getattr(run, field)[sample].T, strict=True))
     columns |= {name: np.full(len(run.agents), values[sample], dtype=float) for name, values in run.signals.items()}
