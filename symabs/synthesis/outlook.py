@@ -83,7 +83,8 @@ class Outlook:
             sample += weight * np.array([self.signals.at(name, k) for k in indices])
             during += weight * np.array([self.signals.seen(name, k)[weight < 0] for k in indices])
         pushes = [-gain * departure for gain in c.push for departure in (self._below, self._above)]
-        loss = on * h * np.max(pushes, axis=0).sum(axis=1)
+        wander = sum(abs(weight) * self.signals.rates.get(name, 0.0) for name, weight in c.signals.items())
+        loss = on * h * (np.max(pushes, axis=0).sum(axis=1) + wander)
         loss[1:] *= self.reserve
         carried = np.concatenate([[0.0], loss[:-1]])
         during -= carried

@@ -147,7 +147,7 @@ class Planner:
         def condition(c: Condition, slot: int) -> int:
             if c.text in attempt.ignored or slot > attempt.until:
                 return TRUE
-            kinds = (SAMPLE,) if slot % 2 == 0 else (START, MIDDLE, END) if c.state.any() else (START,)
+            kinds = (SAMPLE,) if slot % 2 == 0 else (START, MIDDLE, END) if c.state.any() else (START, END)
             rows = (Row(c, kind, slot // 2 - self._now) for kind in kinds)
             return circuit.gate(
                 True, (int(known(c)[r.kind, r.ahead]) if outlook.settled(r) else circuit.leaf(r) for r in rows)

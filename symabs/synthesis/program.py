@@ -155,7 +155,10 @@ class Encoding:
             yield weights, ahead, self._floor(condition, kind, ahead)
 
     def _floor(self, c: Condition, kind: int, ahead: Any) -> Any:
-        exact = not c.strict and not c.state.any() and np.count_nonzero(c.command) == np.abs(c.command).sum() == 1
+        # A plain bound on one command is met exactly, by clipping.
+        exact = (
+            not (c.strict or c.signals or c.state.any()) and np.count_nonzero(c.command) == np.abs(c.command).sum() == 1
+        )
         slack = 0.0 if exact else self.slack * (1 + abs(c.constant))
         return slack * (1 + ahead + max(kind - START, 0) / 2) - self.outlook.rows(c)[1][kind, ahead]
 

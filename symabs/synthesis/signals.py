@@ -62,10 +62,8 @@ class Signals:
         return tuple(map(bool, values))
 
     def seen(self, name: str, index: int) -> tuple[float, float]:
-        """The range of a signal over a step, for a predicate."""
-        if name in self.rates:
-            return self._range(name, index)
-        ends = self._ends(name, index)
+        """A range that holds a signal throughout a step, once it is widened by the signal's rate, if it has one."""
+        ends = (self.at(name, index),) if name in self.rates else self._ends(name, index)
         return min(ends), max(ends)
 
     def driving(self, names: list[str], first: int, count: int) -> tuple[Floats, Floats, Floats]:

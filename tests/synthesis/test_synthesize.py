@@ -138,6 +138,13 @@ def test_a_signal_is_covered_between_samples(drive, weather, options, room):
     assert 0 <= sa.monitor(spec, trace, step=time[1]).robustness < room
 
 
+@pytest.mark.parametrize("options", [{"forecast": True}, {"signal_rates": {"r": 0.5}}])
+@pytest.mark.parametrize("spec", ["always x >= r", "always[1,inf] u >= r / 10"])
+def test_a_moving_threshold_is_followed(drive, spec, options):
+    time, trace = drive(sa.synthesize(INTEGRATOR, spec, step=1, horizon=4, **options), [1], 8, {"r": lambda t: t / 2})
+    assert 0 <= sa.monitor(spec, trace, step=time[1]).robustness < 0.01
+
+
 def test_predicates_are_tightened_by_the_margin_at_their_time_and_rows_are_kept(drive):
     controller = sa.synthesize(pair(1.5), "always[4,5] a.x >= 2", step=1, horizon=3)
     time, trace = drive(controller, [0, 0], 5)
