@@ -94,10 +94,13 @@ def _study(path: Path, names: Mapping[str, Any], assignments: Sequence[str]) -> 
     """What `build` returns, or else the most complete result among the script's variables."""
     kinds = (sa.Study, sa.Run, sa.Controller, sa.Certificate)
     left = next((found for kind in kinds if (found := {k: v for k, v in names.items() if isinstance(v, kind)})), {})
-    if callable(build := names.get("build")) and (assignments or not left):
+    if callable(build := names.get("build")):
         result = build(**read_settings(build, assignments))
         if not isinstance(result, kinds):
-            raise InputError(f"build() in {path} must return an sa.Study, not {type(result).__name__}.")
+            raise InputError(
+                f"build() in {path} must return an sa.Study, not {type(result).__name__}. "
+                "If it only helps a plain script, give it another name."
+            )
     elif assignments:
         raise InputError(f"{path} has no settings. They are the keyword arguments of a function build().")
     elif not left:

@@ -79,6 +79,11 @@ def test_a_plain_script_is_reported(symabs_run, earlier):
     assert Path("out/model/report.html").read_text().startswith("<!doctype html>")
 
 
+def test_build_wins_over_what_the_file_leaves_in_variables(symabs_run):
+    build = "def build(title='Mine'): return sa.Study(controller, title=title, initial={x: 1}, duration=2)"
+    assert json.loads(symabs_run(SCRIPT + build, "--json").stdout)["title"] == "Mine"
+
+
 def test_a_certificate_alone_leaves_no_stale_trajectories(symabs_run, earlier):
     result = symabs_run("\n".join(SCRIPT.splitlines()[:6]), "--json")
     assert result.exit_code == 0, result.output
