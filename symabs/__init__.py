@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from symabs.aggregation import Abstraction as Abstraction
     from symabs.aggregation import aggregate as aggregate
     from symabs.certification.base import Certificate as Certificate
+    from symabs.certification.certify import certify as certify
     from symabs.compiler import to_casadi as to_casadi
     from symabs.errors import CertificationError as CertificationError
     from symabs.errors import InfeasibleError as InfeasibleError
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
     from symabs.reporting import Study as Study
     from symabs.simulation import Run as Run
     from symabs.simulation import simulate as simulate
+    from symabs.storage import load as load
+    from symabs.storage import verify as verify
     from symabs.synthesis import Controller as Controller
     from symabs.synthesis import synthesize as synthesize
 
@@ -60,15 +63,18 @@ _HOMES = {
     "Table": "reading",
     "VerificationError": "errors",
     "aggregate": "aggregation",
+    "certify": "certification.certify",
     "find_partition": "partitioning",
     "formula": "logic",
     "hat": "model",
+    "load": "storage",
     "monitor": "logic",
     "read_table": "reading",
     "simulate": "simulation",
     "synthesize": "synthesis",
     "to_casadi": "compiler",
     "variable": "logic",
+    "verify": "storage",
 }
 __all__ = list(_HOMES)
 

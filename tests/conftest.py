@@ -17,3 +17,20 @@ def data():
     if not folder.is_dir():
         pytest.skip("the real inputs in ../shared/data are absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def ring():
+    """Thirty rooms in a ring, drawn from the paper's distributions, in the paper's groups."""
+    import networkx as nx
+    import numpy as np
+    import sympy as sp
+
+    import symabs as sa
+
+    x, u, w, a, b = sp.symbols("x u w a b")
+    room = sa.Agent({x: a * (10 - x) + b * (50 - x) * u + w / 20}, inputs=[u], coupled={w: x}, limits={x: (5, 35)})
+    random = np.random.default_rng(1)
+    parameters = {a: random.normal(0.005, 0.0015, 30), b: random.normal(0.035, 0.0075, 30)}
+    network = sa.Network(room, nx.cycle_graph(30), parameters=parameters)
+    return sa.aggregate(network, {"north": range(6), "middle": range(6, 20), "south": range(20, 30)})

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from symabs._values import Floats
+from symabs.certification.refinement import Refinement
 from symabs.model import Agent
 
 
@@ -38,6 +39,11 @@ class Certificate(ABC):
     @abstractmethod
     def region(self) -> Region:
         """The operating region of `reduced`."""
+
+    @property
+    @abstractmethod
+    def refinement(self) -> Refinement:
+        """The real system in closed loop with `reduced`."""
 
     @property
     @abstractmethod

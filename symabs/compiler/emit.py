@@ -53,7 +53,7 @@ def _shaped(scalars: list[Any], like: Any) -> Any:
     import casadi as ca
 
     column = ca.vertcat(ca.SX(0, 1), *scalars)
-    shape = getattr(like, "shape", ())
+    shape: tuple[int, ...] = getattr(like, "shape", ())
     if isinstance(like, list | tuple) and like and all(isinstance(row, list | tuple) for row in like):
         shape = (len(like), len(like[0])) if len({len(entries(row)) for row in like}) == 1 else ()
     if len(shape) == 2 and shape[0] * shape[1] == len(scalars):

@@ -96,7 +96,7 @@ class Network:
         if hasattr(value, "items"):
             given = self.indices(value.keys(), what)
             if len(np.unique(given)) < len(given):
-                raise ModelError(f"{what} gives agent {self.names[np.bincount(given).argmax()]!r} twice.")
+                raise ModelError(f"{what} gives agent {self.names[int(np.bincount(given).argmax())]!r} twice.")
             values[given] = _floats([item for _, item in value.items()], what, len(given))
             if len(missing := np.setdiff1d(np.flatnonzero(needed), given)):
                 raise ModelError(f"{what} is missing for agent {listing(repr(self.names[i]) for i in missing)}.")

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from symabs._values import Floats, listing
 from symabs.certification.base import Certificate
-from symabs.certification.refinement import ROLES, Refinement, network_refinement, open_loop
+from symabs.certification.refinement import ROLES, Refinement, open_loop
 from symabs.errors import InputError, ModelError, SimulationError
 from symabs.model import Agent, Network
 from symabs.simulation.arguments import Quantity, named, read_initial, small_start, unlimited
@@ -84,7 +84,7 @@ def simulate(
 
 def _refinement(system: Any) -> Refinement:
     if isinstance(system, Certificate):
-        return getattr(system, "refinement", None) or network_refinement(cast(Any, system))
+        return system.refinement
     if isinstance(system, Network):
         return open_loop(system)
     if not isinstance(system, Agent):

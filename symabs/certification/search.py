@@ -1,0 +1,134 @@
+"""The search for a witness at a given gain."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from symabs._values import Floats, Ints
+from symabs.certification.coordinates import Sketch, best_coordinates, sketch
+from symabs.certification.diagnosis import explain_instability, require_bounded_mismatch
+from symabs.certification.dissipativity import find_quadratic
+from symabs.certification.feedback import choose_forms, design_gain, direct_gain
+from symabs.certification.radii import find_radii
+from symabs.errors import CertificationError
+from symabs.proof.comparison import ComparisonWitness, Coordinates, comparison_system
+from symabs.proof.intervals import Interval
+from symabs.proof.mismatch import Operation
+from symabs.proof.network import Witness, build_laws, scaled
+from symabs.proof.premises import Premises
+from symabs.proof.quadratic import QuadraticWitness
+from symabs.proof.sensitivity import Sensitivity, Tube
+from symabs.proof.topology import Topology
+
+# The tube is the last bound times this. A nonlinear agent's bound grows with the tube, so later rounds leap.
+_WIDENING = (1.02, 1.02, 1.03, 1.05, 1.05, 1.1, 1.1, 1.2, 1.3, 1.5, 2.0)
+_THINNEST = 1e-9
+
+
+@dataclass(frozen=True)
+class _Round:
+    """What one tube gives."""
+
+    sensitivities: list[Sensitivity]
+    sketches: list[Sketch]
+    comparison: ComparisonWitness | None
+    quadratic: QuadraticWitness | None
+    errors: list[Floats]
+
+
+class Search:
+    """Holds what does not depend on the gain, so that several gains can be tried."""
+
+    def __init__(self, premises: Premises, supplied: Mapping[str, sp.Expr] | None, feedforward: bool) -> None:
+        self.premises = premises
+        self.topology = Topology(premises.abstraction)
+        self.law_of, self.forms = choose_forms(premises, supplied, feedforward)
+        network = premises.abstraction.network
+        agents = [network.kinds[network.kind_of[np.argmax(self.law_of == law)]] for law in range(len(self.forms))]
+        self.open_loop = self._operation(
+            tuple(np.zeros(f.gain_shape(a)) for f, a in zip(self.forms, agents, strict=True))
+        )
+        self.initial = [np.array([premises.initial_error[x.name] for x in agent.states]) for agent in agents]
+        self.thinnest = [np.maximum(initial, _THINNEST) for initial in self.initial]
+        self.open_tube = Tube(self.open_loop, self.thinnest)
+        self.open_sensitivities = self.open_tube.sensitivities()
+        # Feedback vanishes at zero error, so the mismatch is the same at every gain.
+        self.mismatches = [self.open_loop.mismatch(law) for law in self.open_loop.laws]
+        require_bounded_mismatch(self.open_loop, self.mismatches)
+        self.links = abs(self.topology.links).sum(axis=1)
+
+    @property
+    def has_feedback(self) -> bool:
+        return any(form.gain_shape(law.agent)[0] for form, law in zip(self.forms, self.open_loop.laws, strict=True))
+
+    def witness(self, gain: float, *, with_quadratic: bool = True) -> Witness:
+        """Widen the tube until the errors stay inside it."""
+        gains = tuple(self._gain(index, gain) for index in range(len(self.forms)))
+        operation = self._operation(gains)
+        radii, frames = self.thinnest, None
+        for attempt, widening in enumerate(_WIDENING):
+            found = self._round(operation, radii, gain, frames)
+            # Coordinates are chosen again once the tube has about its size, and then kept.
+            frames = found.comparison.coordinates if found.comparison and attempt else None
+            errors = [error.max(axis=0) for error in found.errors]
+            if all((error * (1 + 1e-6) < radius).all() for error, radius in zip(errors, radii, strict=True)):
+                break
+            radii = [np.maximum(radius, error * widening) for radius, error in zip(radii, errors, strict=True)]
+        else:
+            law = max(range(len(errors)), key=lambda index: errors[index].max())
+            worst = operation.laws[law].members[found.errors[law].max(axis=1).argmax()]
+            agent = self.premises.abstraction.network.names[worst]
+            raise CertificationError(
+                f"the bound on the error of agent {agent!r} keeps growing with the region where its slopes are "
+                f"bounded, to {errors[law].max():.3g}. Raise `gain`, narrow `operating`, or use more groups.",
+                "tube",
+                agent=agent,
+            )
+        quadratic = found.quadratic
+        if with_quadratic and quadratic is None:
+            with suppress(CertificationError):  # the bound per agent stands without it
+                quadratic = find_quadratic(operation, found.sensitivities, found.sketches)[0]
+        return Witness(self.law_of, self.forms, gains, tuple(radii), found.comparison, quadratic)
+
+    def _operation(self, gains: tuple[Floats, ...]) -> Operation:
+        return Operation(self.premises, build_laws(self.premises, self.law_of, self.forms, gains), self.topology)
+
+    def _sketch(self, index: int, jacobians: Sensitivity) -> tuple[Sketch, Ints]:
+        mismatch: Interval = self.mismatches[index]
+        return sketch(jacobians, mismatch, self.links[self.open_loop.laws[index].members], self.initial[index])
+
+    def _gain(self, index: int, gain: float) -> Floats:
+        form = self.forms[index]
+        matrix = direct_gain(form, self.open_loop.laws[index].agent, gain)
+        if matrix is None:
+            matrix = design_gain(
+                self.open_tube, index, form, *self._sketch(index, self.open_sensitivities[index]), gain
+            )
+        return matrix
+
+    def _round(
+        self, operation: Operation, radii: list[Floats], gain: float, kept: tuple[Coordinates, ...] | None
+    ) -> _Round:
+        tube = Tube(operation, radii)
+        sensitivities = tube.sensitivities()
+        sketches = [self._sketch(index, jacobians)[0] for index, jacobians in enumerate(sensitivities)]
+
+        def choices() -> Iterator[tuple[Coordinates, ...]]:
+            if kept:
+                yield kept
+            yield tuple(best_coordinates(model)[1] for model in sketches)
+            if any(len(initial) > 1 for initial in self.initial):
+                yield tuple(Coordinates(np.eye(len(initial)), (1,) * len(initial)) for initial in self.initial)
+
+        for frames in choices():
+            system = comparison_system(operation, sensitivities, self.mismatches, frames)
+            if witness := find_radii(system, frames):
+                errors = [scaled(g, witness.peak[s]) for g, s in zip(system.state_gains, system.slots, strict=True)]
+                return _Round(sensitivities, sketches, witness, None, errors)
+        try:
+            return _Round(sensitivities, sketches, None, *find_quadratic(operation, sensitivities, sketches))
+        except CertificationError:
+            raise explain_instability(tube, system, self.forms, gain) from None

@@ -1,0 +1,161 @@
+"""The bound per agent, by the comparison system D⁺r ≤ Γ r + d̄.
+
+An agent's error is z = T e, cut into blocks, and r holds the Euclidean norm of each block of each agent.
+Γ is Metzler, so any function that solves r̄' ≥ Γ r̄ + d̄ from r̄(0) ≥ r(0) stays above r.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from symabs._values import Floats, Ints
+from symabs.errors import CertificationError
+from symabs.proof.intervals import Interval, quiet
+from symabs.proof.matrices import block_norms, inverse, largest_eigenvalue, unit_blocks
+from symabs.proof.mismatch import Operation
+from symabs.proof.sensitivity import MatrixSet, Sensitivity
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The matrix T, and the sizes of the blocks."""
+
+    matrix: Floats
+    sizes: tuple[int, ...]
+
+    @property
+    def blocks(self) -> list[slice]:
+        ends = np.cumsum([0, *self.sizes]).tolist()
+        return [slice(start, stop) for start, stop in pairwise(ends)]
+
+
+@dataclass(frozen=True, eq=False)
+class ComparisonWitness:
+    """One `Coordinates` per law, and the candidates for r̄.
+
+    `peak` holds for ever. So does steady + excesses[j] exp(−rates[j] t) for each j.
+    """
+
+    coordinates: tuple[Coordinates, ...]
+    peak: Floats
+    steady: Floats
+    rates: Floats
+    excesses: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ComparisonSystem:
+    """Γ, d̄ and r(0), each rounded up. The entries of r come law by law, then member by member.
+
+    `slots` has, per law, the index into r of each member and block, and `owner` the agent of each entry.
+    `state_gains` and `output_gains`, members x components x blocks, turn r into bounds on the errors.
+    """
+
+    matrix: sparse.csr_array
+    forcing: Floats
+    start: Floats
+    slots: list[Ints]
+    owner: Ints
+    state_gains: list[Floats]
+    output_gains: list[Floats]
+
+
+def peak_norms(matrices: MatrixSet, rows: list[slice], columns: list[slice], *, rates: bool = False) -> Floats:
+    """The greatest norm of each block. With `rates`, a diagonal block gives its logarithmic norm."""
+    scalar = all(block.stop - block.start == 1 for block in (*rows, *columns))
+    peak: Any = -np.inf
+    for corner in [matrices.hull] if scalar else matrices.corners():
+        norms = block_norms(corner, rows, columns)
+        for b, block in enumerate(rows if rates else ()):
+            norms[:, b, b] = largest_eigenvalue(corner[:, block, block])
+        peak = np.maximum(peak, norms)
+    return peak
+
+
+def comparison_system(
+    operation: Operation,
+    sensitivities: list[Sensitivity],
+    mismatches: list[Interval],
+    coordinates: tuple[Coordinates, ...],
+) -> ComparisonSystem:
+    count, channels = operation.topology.count, unit_blocks(len(operation.channels))
+    width = max(len(frame.sizes) for frame in coordinates)
+    slot_of = np.full((count, width), -1)
+    inward, outward = np.zeros((2, count, width, len(channels)))
+    entries, slots, state_gains, output_gains = [], [], [], []
+    forcing: list[Floats] = []
+    start: list[Floats] = []
+    size = 0
+    for law, jacobians, mismatch, frame in zip(operation.laws, sensitivities, mismatches, coordinates, strict=True):
+        blocks, members, states = frame.blocks, law.members, len(law.agent.states)
+        if frame.matrix.shape != (states, states) or sum(frame.sizes) != states or min(frame.sizes) < 1:
+            raise CertificationError("the coordinates of the error do not fit the agent's states.", "coordinates")
+        back = inverse(frame.matrix)
+        slot = size + np.arange(len(members) * len(blocks)).reshape(len(members), -1)
+        size += slot.size
+        slot_of[members, : len(blocks)] = slot
+        local = peak_norms(jacobians.local.between(frame.matrix, back), blocks, blocks, rates=True)
+        entries.append(np.broadcast_arrays(local, slot[:, :, None], slot[:, None, :]))
+        inward[members, : len(blocks)] = peak_norms(jacobians.received.between(frame.matrix, None), blocks, channels)
+        outward[members, : len(blocks)] = peak_norms(jacobians.sent.between(None, back), channels, blocks).mT
+        initial = Interval.around([operation.premises.initial_error[x.name] for x in law.agent.states])
+        for collected, errors in ((forcing, mismatch), (start, initial)):
+            norms = block_norms(frame.matrix @ errors[..., None], blocks, unit_blocks(1))[..., 0]
+            collected.append(np.broadcast_to(norms, slot.shape).ravel())
+        slots.append(slot)
+        state_gains.append(block_norms(back[None], unit_blocks(states), blocks))
+        outputs = unit_blocks(len(law.agent.outputs))
+        output_gains.append(peak_norms(jacobians.outputs.between(None, back), outputs, blocks))
+    links = operation.topology.links
+    through = Interval(0.0, inward[links.row]) @ Interval(0.0, outward[links.col]).T
+    across = (through * abs(links.data)[:, None, None]).hi
+    entries.append(np.broadcast_arrays(across, slot_of[links.row, :, None], slot_of[links.col, None, :]))
+    values, rows, columns = (np.concatenate([entry[part].ravel() for entry in entries]) for part in range(3))
+    used = (rows >= 0) & (columns >= 0) & (values != 0)
+    matrix = sparse.csr_array((values[used], (rows[used], columns[used])), shape=(size, size))
+    owner = np.concatenate([np.repeat(law.members, s.shape[1]) for law, s in zip(operation.laws, slots, strict=True)])
+    return ComparisonSystem(
+        matrix, np.concatenate(forcing), np.concatenate(start), slots, owner, state_gains, output_gains
+    )
+
+
+def check_comparison(system: ComparisonSystem, witness: ComparisonWitness, names: Any) -> float:
+    """Raise unless the witness bounds r. Returns the least margin of Γ r̄ + d̄ < 0."""
+    table, size = system.matrix.tocoo(), len(system.owner)
+    if witness.peak.shape != (size,) or witness.steady.shape != (size,):
+        raise CertificationError("the bounds do not fit the agents.", "comparison inequality")
+    if witness.excesses.shape != (len(witness.rates), size) or not np.all(witness.rates >= 0):
+        raise CertificationError("the transient does not fit the agents.", "transient")
+
+    def slope(vector: Floats) -> Interval:
+        return (Interval(table.data) * vector[table.col]).sum_by(table.row, size)
+
+    def require(holds: Any, condition: str, statement: str) -> None:
+        if not np.all(holds):
+            agent = names[system.owner[np.argmin(holds)]]
+            raise CertificationError(f"{statement} does not hold for agent {agent!r}.", condition, agent=agent)
+
+    require(np.isfinite(witness.excesses).all(axis=0), "transient", "a finite transient")
+    margin = np.inf
+    for vector in (witness.peak, witness.steady):
+        excess = (slope(vector) + system.forcing).hi
+        require((vector > 0) & np.isfinite(vector) & (excess < 0), "comparison inequality", "Γ r̄ + d̄ < 0 with r̄ > 0")
+        margin = min(margin, -excess.max())
+    require(witness.peak >= system.start, "initial error", "r(0) ≤ r̄")
+    for rate, excess in zip(witness.rates, witness.excesses, strict=True):
+        require((slope(excess) + Interval(excess) * rate).hi <= 0, "transient", "Γ s + ρ s ≤ 0")
+        covers = (excess >= 0) & ((Interval(excess) + witness.steady).lo >= system.start)
+        require(covers, "initial error", "r(0) ≤ r̄ + s with s ≥ 0")
+    return float(margin)
+
+
+@quiet
+def radii_at(witness: ComparisonWitness, time: float) -> Floats:
+    """The bound on r from `time` on."""
+    radii = witness.peak
+    for rate, excess in zip(witness.rates, witness.excesses, strict=True):
+        radii = np.minimum(radii, ((Interval(-rate) * time).exp() * excess + witness.steady).hi)
+    return radii

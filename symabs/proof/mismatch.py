@@ -1,0 +1,208 @@
+"""How fast an agent leaves its group when no agent has any error, over the operating region.
+
+At zero error an agent's coupled input is ŵ + δ + offset: ŵ = M̄ŷ is its group's, δ = Ȳŷ comes from the
+partition, and the offset from neighbours whose y has other parameters than their group's. The agent's
+own group enters ŵ and δ as an expression. The other groups enter about a centre, by the mean value
+theorem: the middle of their box, or with `spread` the own group's value.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from symabs._values import Floats
+from symabs.compiler.calculus import derivative
+from symabs.model import hat
+from symabs.proof.enclosure import enclose
+from symabs.proof.intervals import Interval, stack
+from symabs.proof.laws import Law, group_symbols, ideal
+from symabs.proof.premises import Premises
+from symabs.proof.topology import Topology
+
+
+def _symbol(role: str, channel: int) -> sp.Symbol:
+    return sp.Symbol(f"{role}({channel})")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The groups' ŷ on one channel: each group's range, and how far any two can differ."""
+
+    values: Interval
+    spread: float
+
+
+class Operation:
+    """The operating region, as each law's members see it."""
+
+    def __init__(self, premises: Premises, laws: tuple[Law, ...], topology: Topology, effort: float = 1.0) -> None:
+        self.premises, self.laws, self.topology, self.effort = premises, laws, topology, effort
+        self.labels = premises.abstraction.partition.labels
+
+    def box(self, law: Law) -> dict[sp.Symbol, Interval]:
+        """The constants, the groups' states and inputs, the signals and the disturbances."""
+        groups, group_agent = self.labels[law.members], law.group_agent
+        box = {symbol: Interval(values) for symbol, values in law.constants.items()}
+        for variable in (*group_agent.states, *group_agent.inputs):
+            ends = self.premises.box[variable.name]
+            box[hat(variable)] = Interval(ends[groups, 0], ends[groups, 1])
+        box |= {sp.Symbol(name): Interval(*ends) for name, ends in self.premises.signals.items()}
+        return box | {d: Interval(*law.agent.range_of(d)) for d in law.agent.disturbances}
+
+    def coupled_box(self, law: Law) -> dict[sp.Symbol, Interval]:
+        """`box`, with the ranges of ŵ and of the ideal coupled inputs."""
+        box = self.box(law)
+        for c, (w, group_w) in enumerate(zip(law.channels, law.group_channels, strict=True)):
+            box[hat(group_w)], box[ideal(w)] = self.received[c][law.members], self.ideal[c][law.members]
+        return box
+
+    def enclose(self, expression: sp.Expr, law: Law, box: dict[sp.Symbol, Interval]) -> Interval:
+        """One enclosure per member. Parameters that equal the group's cancel before any rounding."""
+        same = {
+            hat(p): p
+            for p in law.agent.parameters
+            if hat(p) in law.constants and np.array_equal(law.constants[p], law.constants[hat(p)])
+        }
+        values = enclose(expression.xreplace(same), box, self.effort)
+        return values.map(lambda ends: np.broadcast_to(ends, len(law.members)))
+
+    def gather(self, parts: list[Interval]) -> Interval:
+        """One entry per agent, from one per member of each law."""
+        lo, hi = np.full((2, self.topology.count), np.nan)
+        for law, part in zip(self.laws, parts, strict=True):
+            lo[law.members], hi[law.members] = part.lo, part.hi
+        return Interval(lo, hi)
+
+    def deviation(self, law: Law, own: sp.Expr, nominal: sp.Expr) -> Interval:
+        """An agent's output less its group's, at zero error."""
+        at_group = own.xreplace({x: hat(x) for x in law.agent.states})
+        return self.enclose(at_group - nominal.xreplace(group_symbols(law.group_agent)), law, self.box(law))
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        return [self._channel(c) for c in range(len(self.laws[0].channels))]
+
+    @cached_property
+    def offsets(self) -> list[Interval]:
+        def deviation(law: Law, c: int) -> Interval:
+            return self.deviation(law, law.agent.coupled[law.channels[c]], self._sent(law, c))
+
+        channels = range(len(self.channels))
+        return [self.topology.times(self.gather([deviation(law, c) for law in self.laws])) for c in channels]
+
+    @cached_property
+    def received(self) -> list[Interval]:
+        """The range of ŵ, per channel and agent."""
+        t = self.topology
+        return [self._weighted(channel, t.nominal, t.own_nominal, t.total_nominal) for channel in self.channels]
+
+    @cached_property
+    def residuals(self) -> list[Interval]:
+        """The range of δ = Ȳŷ."""
+        t = self.topology
+        return [self._weighted(channel, t.residual, t.own_residual, t.total_residual) for channel in self.channels]
+
+    @cached_property
+    def ideal(self) -> list[Interval]:
+        t = self.topology
+        weights = t.nominal + t.residual, t.own_nominal + t.own_residual, t.total_nominal + t.total_residual
+        return [self._weighted(channel, *weights) for channel in self.channels]
+
+    def mismatch(self, law: Law, *, residual: bool = True) -> Interval:
+        """The range of x' − x̂' at zero error, members x states. Without `residual`, δ is left out of w."""
+        at_zero: dict[sp.Symbol, sp.Expr] = {x: hat(x) for x in law.agent.states}
+        for c, (w, group_w) in enumerate(zip(law.channels, law.group_channels, strict=True)):
+            received, delta = _symbol("received", c), _symbol("residual", c)
+            at_zero[w] = received + _symbol("offset", c) + (delta if residual else 0)
+            at_zero |= {ideal(w): received + delta, hat(group_w): received}
+        box = self.box(law)
+        for c in range(len(self.channels)):
+            ranges = {"received": self.received, "residual": self.residuals, "offset": self.offsets}
+            box |= {_symbol(role, c): values[c][law.members] for role, values in ranges.items()}
+        boxed = tuple(bool(np.isinf(c.values.magnitude).any() and np.isfinite(c.spread)) for c in self.channels)
+        spread = tuple(bool(np.isfinite(c.spread)) for c in self.channels)
+        components = []
+        for f, group_f in zip(law.closed_loop, law.group_dynamics, strict=True):
+            drift = f.xreplace(at_zero) - group_f.xreplace(at_zero)
+            first, *others = (self._drift(drift, law, box, modes) for modes in {boxed, spread})
+            components.append(_meet(first, others[0]) if others else first)
+        return stack(components)
+
+    def _drift(self, drift: sp.Expr, law: Law, box: dict[sp.Symbol, Interval], by_spread: tuple[bool, ...]) -> Interval:
+        t, members = self.topology, law.members
+        centred, centred_box, remainder = {}, dict(box), Interval(np.zeros(len(members)))
+        for c, channel in enumerate(self.channels):
+            own = self._sent(law, c).xreplace(group_symbols(law.group_agent))
+            slopes = Interval(0.0)
+            for role, others, own_weight, total in (
+                ("received", t.nominal, t.own_nominal, t.total_nominal),
+                ("residual", t.residual, t.own_residual, t.total_residual),
+            ):
+                weight, centre = _symbol(f"{role} weight", c), _symbol(f"{role} centre", c)
+                centred[_symbol(role, c)] = weight * own + centre
+                middles = Interval(0.0) if by_spread[c] else Interval(channel.values.middle[t.group])
+                centred_box[weight] = (total if by_spread[c] else own_weight)[members]
+                centred_box[centre] = t.over_groups(others * middles)[members]
+                slope = self.enclose(derivative(drift, _symbol(role, c)), law, box)
+                slopes = slopes + self._only(law, slope)[t.agent] * others
+            remainder = remainder + Interval.around(self._variation(channel, slopes, by_spread[c])[members])
+        return self.enclose(drift.xreplace(centred), law, centred_box) + remainder
+
+    def _variation(self, channel: Channel, weights: Interval, by_spread: bool) -> Floats:
+        """The greatest size of the weighted sum of the other groups' ŷ, each less its centre."""
+        t = self.topology
+        if not by_spread:
+            return t.over_groups(abs(weights) * Interval(0.0, channel.values.radius[t.group])).hi
+        # All ŷ lie in one window of width `spread` that holds the centre.
+        positive, negative = (t.over_groups(side.at_least(0.0)).hi for side in (weights, -weights))
+        return (Interval(0.0, np.maximum(positive, negative)) * Interval(0.0, channel.spread)).hi
+
+    def _weighted(self, channel: Channel, others: Interval, own: Interval, total: Interval) -> Interval:
+        t, own_value = self.topology, channel.values[self.labels]
+        by_box = own * own_value + t.over_groups(others * channel.values[t.group])
+        return _meet(by_box, total * own_value + Interval.around(self._variation(channel, others, True)))
+
+    def _only(self, law: Law, values: Interval) -> Interval:
+        return self.gather([values if other is law else Interval(0.0) for other in self.laws])
+
+    @staticmethod
+    def _sent(law: Law, channel: int) -> sp.Expr:
+        return law.group_agent.coupled[law.group_channels[channel]]
+
+    def _channel(self, c: int) -> Channel:
+        abstraction = self.premises.abstraction
+        lo, hi = np.empty((2, len(abstraction.names)))
+        sent: set[sp.Expr] = set()
+        hull: dict[sp.Symbol, Interval] = {}
+        for kind in np.unique(abstraction.kind_of):
+            agent, groups = abstraction.network.kinds[kind], abstraction.kind_of == kind
+            y = agent.coupled[abstraction.network.channels[kind][c]]
+            box = {x: Interval(*self.premises.box[x.name][groups].T) for x in agent.states}
+            box |= {p: Interval(abstraction.parameters[p.name][groups]) for p in agent.parameters}
+            values = enclose(y, box, self.effort)
+            lo[groups], hi[groups] = values.lo, values.hi
+            sent.add(y)
+            for symbol, value in box.items():
+                whole = Interval(value.lo.min(), value.hi.max())
+                hull[symbol] = whole.hull(hull.get(symbol, whole))
+        return Channel(Interval(lo, hi), self._spread(sent.pop(), hull) if len(sent) == 1 else np.inf)
+
+    def _spread(self, y: sp.Expr, hull: dict[sp.Symbol, Interval]) -> float:
+        """How far two groups' values of the same y can differ, by the mean value theorem."""
+        abstraction = self.premises.abstraction
+        states = set.intersection(*(set(kind.states) for kind in abstraction.kinds))
+        limited = {x: self.premises.spread[x.name] for x in states & y.free_symbols if x.name in self.premises.spread}
+        if not limited or y.has(sp.sign, sp.Heaviside, sp.Piecewise) or not enclose(y, hull).defined:
+            return np.inf
+        total = Interval(0.0)
+        for symbol in y.free_symbols:
+            width = min(float((hull[symbol] - hull[symbol]).hi), limited.get(symbol, np.inf))
+            total = total + abs(enclose(derivative(y, symbol), hull, self.effort)) * Interval(0.0, width)
+        return float(total.hi) if total.defined else np.inf
+
+
+def _meet(first: Interval, second: Interval) -> Interval:
+    """The intersection of two enclosures of the same thing."""
+    return Interval(np.fmax(first.lo, second.lo), np.fmin(first.hi, second.hi))

@@ -1,0 +1,222 @@
+"""The saved form of a network's certificate: claims, model, premises and witness."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from symabs._values import FrozenMap, frozen
+from symabs.aggregation.abstraction import Abstraction, require_one_family
+from symabs.certification.network import NetworkCertificate
+from symabs.errors import CertificationError
+from symabs.model import Network
+from symabs.partitioning.partition import Partition
+from symabs.proof.comparison import ComparisonWitness, Coordinates
+from symabs.proof.laws import Form
+from symabs.proof.network import Proof, Witness
+from symabs.proof.premises import Premises
+from symabs.proof.quadratic import QuadraticWitness, Storage
+from symabs.storage.claims import claimed, require_claim
+from symabs.storage.document import Malformed, dump_array, dump_name, read_array, read_name, read_number, read_range
+from symabs.storage.equations import dump_agent, dump_expression, read_agent, read_expression
+
+
+def dump(certificate: NetworkCertificate) -> dict[str, Any]:
+    premises, witness = certificate.proof.premises, certificate.proof.witness
+    abstraction, quadratic = premises.abstraction, certificate.quadratic
+    return {
+        "claims": {
+            "bound": float(claimed(certificate.bound)),
+            "quadratic_bound": float(claimed(quadratic.bound)) if quadratic else None,
+            "agent_bounds": dump_array(claimed(certificate.agent_bounds)),
+        },
+        "model": _dump_network(abstraction.network),
+        "groups": {
+            "names": [dump_name(name) for name in abstraction.names],
+            "labels": dump_array(abstraction.partition.labels),
+            "kind_of": dump_array(abstraction.kind_of),
+            "coupling": dump_array(abstraction.coupling),
+            "parameters": {name: dump_array(values) for name, values in abstraction.parameters.items()},
+        },
+        "premises": {
+            "operating": {name: dump_array(ranges) for name, ranges in premises.box.items()},
+            "signals": {name: dump_array(ends) for name, ends in premises.signals.items()},
+            "spread": dict(premises.spread),
+            "initial_error": dict(premises.initial_error),
+        },
+        "interface": {
+            "gain": certificate.gain,
+            "laws": [_dump_law(*law) for law in zip(witness.forms, witness.gains, witness.radii, strict=True)],
+            "law_of": dump_array(witness.law_of),
+        },
+        "comparison": witness.comparison and _dump_comparison(witness.comparison),
+        "quadratic": witness.quadratic and _dump_quadratic(witness.quadratic),
+    }
+
+
+def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
+    """Prove the certificate again, and check each claim against what was proved."""
+    abstraction = _read_abstraction(_read_network(document["model"]), document["groups"])
+    premises, interface = _read_premises(abstraction, document["premises"]), document["interface"]
+    laws, count = interface["laws"], len(abstraction.network)
+    witness = Witness(
+        read_array(interface["law_of"], (count,), np.int64),
+        tuple(_read_form(law) for law in laws),
+        tuple(read_array(law["gains"], (None, None)) for law in laws),
+        tuple(read_array(law["tube"], (None,)) for law in laws),
+        _read_comparison(document["comparison"]) if document["comparison"] else None,
+        _read_quadratic(document["quadratic"]) if document["quadratic"] else None,
+    )
+    proof = Proof(premises, witness, effort)
+    proof.require_input_limits()
+    certificate = NetworkCertificate(proof, read_number(interface["gain"], at_least=0))
+    for form, gains in zip(witness.forms, witness.gains, strict=True):
+        size = gains.shape[1]
+        if len(form.rows) == size and not np.array_equal(gains, certificate.gain * np.eye(size)[list(form.rows)]):
+            raise CertificationError("the stated gain is not the one that the interface has.", "gain")
+    claims, names = document["claims"], abstraction.network.names
+    require_claim(
+        "agent_bounds",
+        read_array(claims["agent_bounds"], certificate.agent_bounds.shape),
+        certificate.agent_bounds,
+        names,
+    )
+    require_claim("bound", read_number(claims["bound"]), certificate.bound)
+    if claims["quadratic_bound"] is not None:
+        proved = certificate.quadratic.bound if certificate.quadratic else np.inf
+        require_claim("quadratic_bound", read_number(claims["quadratic_bound"]), proved)
+    return certificate
+
+
+def _dump_network(network: Network) -> dict[str, Any]:
+    table = network.coupling.tocoo()
+    return {
+        "kinds": [dump_agent(kind) for kind in network.kinds],
+        "names": None if isinstance(network.names, range) else [dump_name(name) for name in network.names],
+        "kind_of": dump_array(network.kind_of),
+        "parameters": {name: dump_array(values) for name, values in network.parameters.items()},
+        "coupling": {
+            "rows": dump_array(table.row),
+            "columns": dump_array(table.col),
+            "weights": dump_array(table.data),
+        },
+    }
+
+
+def _read_network(part: Any) -> Network:
+    kinds = [read_agent(kind) for kind in part["kinds"]]
+    kind_of = _read_indices(part["kind_of"], None, len(kinds))
+    count = len(kind_of)
+    weights = read_array(part["coupling"]["weights"], (None,))
+    rows, columns = (_read_indices(part["coupling"][key], len(weights), count) for key in ("rows", "columns"))
+    network = Network(
+        kinds[0] if len(kinds) == 1 else [kinds[kind] for kind in kind_of],
+        sparse.csr_array((weights, (rows, columns)), shape=(count, count)),
+        parameters={name: read_array(values, (count,), finite=False) for name, values in part["parameters"].items()},
+        names=None if part["names"] is None else [read_name(name) for name in part["names"]],
+    )
+    if not np.array_equal(network.kind_of, kind_of):
+        raise Malformed("the kinds of agent are not distinct, or not in the order of their first use")
+    return network
+
+
+def _read_abstraction(network: Network, part: Any) -> Abstraction:
+    names = tuple(read_name(name) for name in part["names"])
+    groups = len(names)
+    partition = Partition(network, _read_indices(part["labels"], len(network), groups), names)
+    if len(set(map(str, names))) < groups or not partition.sizes.all():
+        raise Malformed("a group is empty, or two groups share a name")
+    kind_of = _read_indices(part["kind_of"], groups, len(network.kinds))
+    require_one_family(partition, kind_of)
+    parameters = {name: read_array(part["parameters"][name], (groups,), finite=False) for name in network.parameters}
+    if not all(
+        np.isfinite(parameters[p.name][i]) for i, kind in enumerate(kind_of) for p in network.kinds[kind].parameters
+    ):
+        raise Malformed("a group's parameter is not finite")
+    return Abstraction(partition, read_array(part["coupling"], (groups, groups)), kind_of, FrozenMap(parameters))
+
+
+def _read_premises(abstraction: Abstraction, part: Any) -> Premises:
+    states, inputs, signals = (abstraction.network.variable_names(role) for role in ("states", "inputs", "signals"))
+    box = {
+        name: read_array(part["operating"][name], (len(abstraction.names), 2), finite=False)
+        for name in (*states, *inputs)
+    }
+    for ranges in box.values():
+        if not ((ranges[:, 0] <= ranges[:, 1]) & (ranges[:, 0] < np.inf) & (ranges[:, 1] > -np.inf)).all():
+            raise Malformed("an operating range is empty")
+    if not set(part["spread"]) <= set(states):
+        raise Malformed("the spread names something that is no state")
+    return Premises(
+        abstraction,
+        FrozenMap(box),
+        FrozenMap({name: read_range(part["signals"][name]) for name in signals}),
+        FrozenMap({name: read_number(size, at_least=0) for name, size in part["spread"].items()}),
+        FrozenMap({name: read_number(part["initial_error"][name], at_least=0) for name in states}),
+    )
+
+
+def _read_indices(part: Any, length: int | None, count: int) -> Any:
+    indices = read_array(part, (length,), np.int64)
+    if not ((indices >= 0) & (indices < count)).all():
+        raise Malformed("an index is out of range")
+    return indices
+
+
+def _dump_law(form: Form, gains: Any, radius: Any) -> dict[str, Any]:
+    expressions = None if form.expressions is None else [dump_expression(v) for v in form.expressions]
+    rows = [int(row) for row in form.rows]
+    return {
+        "rows": rows,
+        "feedforward": form.feedforward,
+        "expressions": expressions,
+        "gains": dump_array(gains),
+        "tube": dump_array(radius),
+    }
+
+
+def _read_form(part: Any) -> Form:
+    expressions = None if part["expressions"] is None else tuple(read_expression(v) for v in part["expressions"])
+    return Form(_whole_numbers(part["rows"]), bool(part["feedforward"]), expressions)
+
+
+def _whole_numbers(values: Any) -> tuple[int, ...]:
+    return tuple(read_array({"shape": [len(values)], "values": values}, (None,), np.int64).tolist())
+
+
+def _dump_comparison(witness: ComparisonWitness) -> dict[str, Any]:
+    frames = [{"matrix": dump_array(frame.matrix), "blocks": list(frame.sizes)} for frame in witness.coordinates]
+    steady = None if np.array_equal(witness.steady, witness.peak) else dump_array(witness.steady)
+    arrays = {name: dump_array(getattr(witness, name)) for name in ("peak", "rates", "excesses")}
+    return {"coordinates": frames, "steady": steady, **arrays}
+
+
+def _read_comparison(part: Any) -> ComparisonWitness:
+    frames = (
+        Coordinates(read_array(f["matrix"], (None, None)), _whole_numbers(f["blocks"])) for f in part["coordinates"]
+    )
+    peak = read_array(part["peak"], (None,))
+    steady = peak if part["steady"] is None else read_array(part["steady"], (None,))
+    return ComparisonWitness(
+        tuple(frames), peak, steady, read_array(part["rates"], (None,)), read_array(part["excesses"], (None, None))
+    )
+
+
+def _dump_quadratic(witness: QuadraticWitness) -> dict[str, Any]:
+    storage = witness.storage
+    return {
+        "decay_rate": witness.decay_rate,
+        "passive": storage.passive,
+        "metrics": [dump_array(metric) for metric in storage.metrics],
+        "scales": dump_array(storage.scales),
+        **{name: dump_array(getattr(witness, name)) for name in ("weights", "spent", "solution")},
+    }
+
+
+def _read_quadratic(part: Any) -> QuadraticWitness:
+    metrics = tuple(read_array(metric, (None, None)) for metric in part["metrics"])
+    storage = Storage(metrics, read_array(part["scales"], (None,)), bool(part["passive"]))
+    weights, spent = (read_array(part[name], (None,)) for name in ("weights", "spent"))
+    return QuadraticWitness(
+        storage, weights, spent, frozen(read_array(part["solution"], (None, None))), read_number(part["decay_rate"])
+    )

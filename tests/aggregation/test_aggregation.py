@@ -1,0 +1,46 @@
+import networkx as nx
+import numpy as np
+import pytest
+import sympy as sp
+
+import symabs as sa
+from symabs.compiler import compile_agent
+
+x, v, w, a = sp.symbols("x v w a")
+
+
+def test_the_papers_coupling(ring):
+    printed = [[-1 / 3, 1 / 6, 1 / 6], [1 / 14, -1 / 7, 1 / 14], [1 / 10, 1 / 10, -1 / 5]]
+    assert ring.coupling == pytest.approx(np.array(printed))
+    assert ring.partition.residual**2 == pytest.approx(9.971429, abs=1e-6)
+
+
+def test_the_small_model_is_the_groups_equations(ring):
+    state, heat = np.array([17.0, 19.0, 21.5]), np.array([0.1, 0.2, 0.3])
+    losses, heaters = ([ring.network.parameters[p][ring.partition.labels == i].mean() for i in range(3)] for p in "ab")
+    expected = losses * (10 - state) + heaters * (50 - state) * heat + ring.coupling @ state / 20
+    assert compile_agent(ring.reduced).dynamics(state, heat, [], [], [], []).full().ravel() == pytest.approx(expected)
+    assert list(ring.reduced.outputs) == ["north.x", "middle.x", "south.x"]
+
+
+def test_nominal_parameters(ring):
+    whole = sa.aggregate(ring.network, ring.partition, nominal="network")
+    assert whole.parameters["a"] == pytest.approx([ring.network.parameters["a"].mean()] * 3)
+    alike = sa.Network(sa.Agent({x: -a * x}), np.zeros((7, 7)), parameters={a: 0.1})
+    assert sa.aggregate(alike, {"all": range(7)}).parameters["a"][0] == 0.1
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ({"p": [0, 1], "q": [1, 2]}, "Agent 1 is in two groups"),
+        ({"p": [0, 1]}, "No group holds agent 2"),
+        ({"p": [0, 1], "q": [2, 9]}, "9, which is no agent"),
+        ({"p": [0, 1], "q": [2], "r": []}, "'r' is empty"),
+        ({"p": [0, 1, 2]}, "Agent 2 has other states"),
+    ],
+)
+def test_bad_partitions(groups, message):
+    first, second = sa.Agent({x: w}, coupled={w: x}), sa.Agent({x: v, v: w}, coupled={w: x})
+    with pytest.raises(sa.InputError, match=message):
+        sa.aggregate(sa.Network([first, first, second], nx.path_graph(3)), groups)

@@ -1,0 +1,44 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import sympy as sp
+from expressions import random_expression
+
+import symabs as sa
+from symabs.model.symbols import Reader
+from symabs.storage.equations import dump_expression, read_expression
+
+
+@pytest.fixture(scope="module")
+def saved(ring, tmp_path_factory):
+    certificate = sa.certify(ring, operating={"x": (16, 22), "u": (0, 5)}, gain=2.5, initial_error=0.1)
+    path = tmp_path_factory.mktemp("saved") / "ring.json"
+    certificate.save(path)
+    return certificate, path
+
+
+def test_loading_gives_the_same_results(saved):
+    certificate, path = saved
+    loaded = sa.load(path)
+    assert np.array_equal(loaded.bounds_at([0, 1]), certificate.bounds_at([0, 1]))
+    assert np.array_equal(loaded.quadratic.Z, certificate.quadratic.Z)
+    assert np.array_equal(loaded.input_ranges, certificate.input_ranges)
+    assert loaded.reduced == certificate.reduced
+    assert loaded.abstraction.partition.groups == certificate.abstraction.partition.groups
+    assert sa.verify(certificate).bound == certificate.bound
+
+
+def test_expressions_come_back_equal():
+    random = np.random.default_rng(0)
+    for _ in range(30):
+        expression = Reader().expression(random_expression(random) * sp.E, "f")
+        assert read_expression(json.loads(json.dumps(dump_expression(expression)))) == expression
+
+
+def test_verifying_loads_no_solver(saved):
+    script = "import sys, symabs; symabs.verify(sys.argv[1]); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script, saved[1]], capture_output=True, text=True, check=True)
+    assert not {"casadi", "picos", "cvxopt", "scipy.optimize", "pyscipopt"} & set(loaded.stdout.split())
