@@ -19,7 +19,9 @@ ROOM = sa.Agent({x: a * (10 - x) + b * (50 - x) * u + w / 20}, inputs=[u], coupl
 
 # The first and last room pinned to each group, of 30. A ring of another size keeps these proportions.
 PINS = {"north": (1, 6), "middle": (11, 18), "south": (21, 27)}
-SPECIFICATION = "always (occupied implies eventually[0,20] (north.x >= 18 and middle.x >= 19 and south.x >= 20))"
+TARGETS = "north.x >= 18 and middle.x >= 19 and south.x >= 20"
+# The paper's formula has no inner `always`, and so lets the rooms cool again between visits to their targets.
+SPECIFICATION = f"always (occupied implies eventually[0,20] always ({TARGETS}))"
 
 
 def build(

@@ -61,17 +61,22 @@ class Program:
         if tuple(map(int, ca.__version__.split(".")[:2])) >= (3, 8):
             # On programs this small the heuristics take longer than the search. Older releases lack the options.
             settings |= {f"mip_heuristic_run_{name}": False for name in _HEURISTICS}
-        options = {"highs": settings, "error_on_fail": False} | ({"discrete": self.binary} if any(self.binary) else {})
-        solver = ca.conic("plan", "highs", {"a": pattern, "h": ca.Sparsity(count, count)}, options)
-        result = solver(
-            g=np.array(self.cost) * optimal,
-            a=ca.DM(pattern, matrix.data),
-            lba=np.concatenate(self._floors),
-            uba=np.concatenate(self._ceilings),
-            lbx=low,
-            ubx=high,
-        )
-        status = solver.stats()["return_status"]
+        options: dict[str, Any] = {"error_on_fail": False} | ({"discrete": self.binary} if any(self.binary) else {})
+        # The simplex method can end undecided on a barely infeasible program, where another route decides.
+        for route in ({}, {"presolve": "off"}, {"solver": "ipm"}):
+            options["highs"] = settings | route
+            solver = ca.conic("plan", "highs", {"a": pattern, "h": ca.Sparsity(count, count)}, options)
+            result = solver(
+                g=np.array(self.cost) * optimal,
+                a=ca.DM(pattern, matrix.data),
+                lba=np.concatenate(self._floors),
+                uba=np.concatenate(self._ceilings),
+                lbx=low,
+                ubx=high,
+            )
+            status = solver.stats()["return_status"]
+            if status not in ("Unknown", "Solve error", "Not Set") or (route and any(self.binary)):
+                break
         if status == "Optimal":
             return np.asarray(np.clip(np.array(result["x"]).ravel(), low, high))
         if status == "Infeasible" or ("nbounded" in status and not (optimal and self.solve(optimal=False) is not None)):

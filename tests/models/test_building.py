@@ -69,3 +69,8 @@ def test_the_network_is_the_heat_balance_of_the_tables(tmp_path):
         build(zones=zones, walls=walls)
     with pytest.raises(sa.InputError, match="both zones and walls"):
         build(zones=zones)
+
+
+def test_too_little_power_is_infeasible_and_not_a_solver_failure():
+    with pytest.raises(sa.InfeasibleError, match="u <= 5"):
+        build(power=5).run()

@@ -25,6 +25,7 @@ EXPOSED = sa.Agent({x: (d - x) / 20 + u}, inputs=[u], signals=[d], limits={d: (-
 class Given(sa.Certificate):
     """Two integrators whose margins shrink with time."""
 
+    refinement = None
     reduced: Any = None
     region: Any = None
     bound: float = 1.25
