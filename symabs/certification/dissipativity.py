@@ -12,6 +12,7 @@ from symabs.certification.quadratic import ROUNDING, coupling_size, is_as_printe
 from symabs.certification.solving import solve_lmi, sparse_solver
 from symabs.errors import CertificationError
 from symabs.proof import quadratic
+from symabs.proof.interconnection import MOST_DENSE
 from symabs.proof.intervals import Interval
 from symabs.proof.matrices import inverse
 from symabs.proof.mismatch import Operation
@@ -126,7 +127,7 @@ def _compositions(operation: Operation, storage: Storage, agents: Dissipation) -
         return np.maximum(sizes - abs(diagonal) + diagonal, 0.0), room
 
     lack, room = deficit(ones)
-    if (lack > room).any() and count <= quadratic.MOST_DENSE:
+    if (lack > room).any() and count <= MOST_DENSE:
         top = np.linalg.eigvalsh((coupling + coupling.T).toarray() / 2)[-1]
         uniform = np.full(count, max(top, 0.0) + 1e-15 * (count + 50) * np.sqrt(count) * 10 * coupling_size(operation))
         if uniform[0] <= ROUNDING * coupling_size(operation) or uniform[0] < lack.max() / 2:

@@ -6,32 +6,29 @@ With z = T e, δy = y − ŷ and δw = M̃ δy + Ȳŷ, each agent satisfies
 
 where c is the closed loop's logarithmic norm, m the mismatch between the models, and p is 1 for the
 passive supply rate and 0 otherwise. E = ‖q T B − p (C T⁻¹)ᵀ‖ is what QB = Cᵀ misses by: rounding alone
-where Proposition 2 holds. For the passive terms, let S = diag(σ) − ½ (μM̃ + M̃ᵀμ), where σ is the decay
-that the agents spend. If S ≥ 0, then for any matrix X
+where Proposition 2 holds. The passive terms are a composition with W = I, H = Ŵ = P and X²¹ = ½ μ
+(Proposition 1), for which `interconnection` shows, with σ the decay that the agents spend,
 
-    δyᵀ μ δw ≤ ŷᵀZŷ + δyᵀ (μȲ − 2 S X) ŷ + Σ σ |δy|²,        Z = XᵀS X.
+    δyᵀ μ δw ≤ ŷᵀZŷ + δyᵀ (μȲ − 2 S X) ŷ + Σ σ |δy|²,        Z = XᵀS X,   S = diag(σ) − ½ (μM̃ + M̃ᵀμ) ≥ 0.
 
-Theorem 5 is μ = 1, σ = 0 and S X = ½ Ȳ. What remains is of the form Σ (−D |z|² + g |z|) + ŷᵀZŷ, and
-Young's inequality turns that into V' ≤ −η V + Δ.
+Theorem 5 is μ = 1, σ = 0 and S X = ½ Ȳ. The defect E stays out of the supply rate, where it would bring in
+M̃ᵀM̃, which is dense for a star. What remains is of the form Σ (−D |z|² + g |z|) + ŷᵀZŷ, and Young's inequality
+turns that into V' ≤ −η V + Δ.
 """
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from symabs._values import Floats
 from symabs.errors import CertificationError
 from symabs.proof.comparison import peak_norms
+from symabs.proof.interconnection import CrossTerms, Entries, Supply, cross_terms
 from symabs.proof.intervals import Interval, quiet, stack
-from symabs.proof.matrices import block_norms, inverse, largest_eigenvalue, product, spectral_norm, unit_blocks
+from symabs.proof.matrices import block_norms, inverse, spectral_norm, unit_blocks
 from symabs.proof.mismatch import Channel, Operation
 from symabs.proof.sensitivity import Sensitivity
-
-MOST_DENSE = 1000  # agents for which S ≥ 0 may be shown by eigenvalues, where it is not diagonally dominant
-_MOST_VERTEX_GROUPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,11 +124,11 @@ def balance(operation: Operation, agents: Dissipation, witness: QuadraticWitness
     if operation.channels:
         forcing = forcing + defect * Interval(0.0, stack(operation.residuals).norm())
     if operation.channels and witness.storage.passive:
-        cross, leftover = _passive_terms(operation, witness)
+        cross = _passive_terms(operation, witness)
         growth = growth + sent**2 * Interval(witness.spent).at_least(0.0)
         ranges = [_centred(channel, operation.premises.abstraction.network.diffusive) for channel in operation.channels]
-        forcing = forcing + sent * Interval(0.0, stack([(leftover * y).sum() for y in ranges]).norm())
-        topology, matrix = sum((_greatest_form(cross, y) for y in ranges), topology), cross.middle
+        forcing = forcing + sent * Interval(0.0, stack([(cross.leftover * y).sum() for y in ranges]).norm())
+        topology, matrix = sum((cross.greatest(y) for y in ranges), topology), cross.Z.middle
     start = (size * Interval(agents.start) ** 2).sum() * 0.5
     return Balance(-growth.hi, forcing.hi, size, max(float(topology.hi), 0.0), float(start.hi), (matrix + matrix.T) / 2)
 
@@ -155,31 +152,20 @@ def radii_at(terms: Balance, decay_rate: float, delta: float, time: float) -> Fl
     return (value * 2 / terms.size).at_least(0.0).sqrt().hi
 
 
-def _passive_terms(operation: Operation, witness: QuadraticWitness) -> tuple[Interval, Interval]:
-    """Check S ≥ 0, and enclose Z and μȲ − 2 S X."""
-    t, weights, solution = operation.topology, witness.weights, witness.solution
-    count, groups = solution.shape
-    half = Interval(t.links.data) * weights[t.links.row] * -0.5
-    rows, columns = t.links.row.astype(np.int64), t.links.col.astype(np.int64)
-    keys, slot = np.unique(np.concatenate([rows * count + columns, columns * count + rows]), return_inverse=True)
-    rows, columns = keys // count, keys % count
-    across = half.map(lambda ends: np.tile(ends, 2)).sum_by(slot, len(keys))
-    diagonal = witness.spent - t.diagonal * weights
-
-    dominant = (diagonal - abs(across).sum_by(rows, count)).lo >= 0
-    if not dominant.all() and count <= MOST_DENSE:
-        lo, hi = (
-            sparse.coo_array((ends, (rows, columns)), (count, count)).toarray() for ends in (across.lo, across.hi)
-        )
-        dominant |= largest_eigenvalue(-Interval(lo + np.diag(diagonal.lo), hi + np.diag(diagonal.hi))) <= 0
-    _require(dominant, operation.premises.abstraction.network.names, "M̃ + M̃ᵀ ≤ 0", "the coupling's passivity")
-
-    applied = stack([(across * x[columns]).sum_by(rows, count) + diagonal * x for x in solution.T])
-    lo, hi = np.zeros((2, count, groups))
-    for at, entries in (((t.agent, t.group), t.residual), ((np.arange(count), operation.labels), t.own_residual)):
+def _passive_terms(operation: Operation, witness: QuadraticWitness) -> CrossTerms:
+    """Theorem 4 on one channel. All channels have the same M̃ and Ȳ."""
+    t, names = operation.topology, operation.premises.abstraction.network.names
+    links = Entries(t.links.row, t.links.col, Interval(t.links.data), (t.count, t.count))
+    lo, hi = np.zeros((2, *witness.solution.shape))
+    for at, entries in (((t.agent, t.group), t.residual), ((np.arange(t.count), operation.labels), t.own_residual)):
         lo[at], hi[at] = entries.lo, entries.hi
-    cross = product(solution.T, applied) if solution.any() else Interval(np.zeros((groups, groups)))
-    return cross, Interval(lo, hi) * weights[:, None] - applied * 2
+
+    def refusal(row: int) -> CertificationError:
+        detail = f"the coupling's passivity was not shown for agent {names[row]!r}."
+        return CertificationError(detail, "M̃ + M̃ᵀ ≤ 0", agent=names[row])
+
+    coupling, supply = links + Entries.diagonal(t.diagonal), Supply(Entries.diagonal(Interval(witness.weights)))
+    return cross_terms(coupling, Interval(lo, hi), supply, witness.spent, witness.solution, refusal)
 
 
 def _centred(channel: Channel, diffusive: bool) -> Interval:
@@ -191,14 +177,6 @@ def _centred(channel: Channel, diffusive: bool) -> Interval:
     if channel.spread / 2 < whole.radius:
         return Interval.around(np.full(values.shape, channel.spread)) * 0.5
     return values - whole.middle
-
-
-def _greatest_form(matrix: Interval, box: Interval) -> Interval:
-    """Holds the greatest ŷᵀZŷ on a box. Z ≥ 0, so that is at a vertex."""
-    points = box[None]
-    if len(box.lo) <= _MOST_VERTEX_GROUPS and np.isfinite(box.magnitude).all():
-        points = Interval(list(itertools.product(*zip(box.lo, box.hi, strict=True))))
-    return Interval(((points @ matrix) * points).sum().hi.max())
 
 
 def _require(holds: Any, names: Any, condition: str, statement: str) -> None:
