@@ -4,6 +4,7 @@ import click
 
 from symabs import __version__
 from symabs.cli.run import run
+from symabs.cli.verify import verify
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -16,3 +17,4 @@ def main() -> None:
 
 
 main.add_command(run)
+main.add_command(verify)

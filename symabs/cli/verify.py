@@ -1,0 +1,49 @@
+"""`symabs verify`."""
+
+from typing import Any
+
+import click
+
+from symabs.cli.console import print_json, working
+
+
+@click.command(short_help="Prove a saved certificate again.")
+@click.argument("file")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+def verify(file: str, as_json: bool) -> None:
+    """Prove the certificate or controller in FILE again from its model, with no solver.
+
+    The exit status is 0 if every claim follows, 1 if one does not, and 2 if FILE can't be read.
+    """
+    with working():
+        from symabs._values import rounded_down, rounded_up
+        from symabs.errors import VerificationError
+        from symabs.storage import load
+
+        failure = None
+        try:
+            result = load(file)
+        except VerificationError as error:
+            if not as_json:
+                raise
+            failure = {"verified": False, "condition": error.condition, "message": str(error)}
+    if failure:
+        print_json(failure)
+        raise SystemExit(1)
+    certificate: Any = getattr(result, "subject", result)
+    bound = getattr(certificate, "bound", None)
+    conditions, assumptions = (getattr(certificate, name, ()) for name in ("conditions", "assumptions"))
+    if as_json:
+        checked = [{"name": c.name, "statement": c.statement, "margin": c.margin} for c in conditions]
+        print_json({"verified": True, "bound": bound, "conditions": checked, "assumptions": list(assumptions)})
+        return
+    lines = [repr(result)]
+    if assumptions:
+        lines += ["Assumed:", *(f"  {sentence}" for sentence in assumptions)]
+    if conditions:
+        lines += ["Checked:", *(f"  {c.statement} (margin {rounded_down(c.margin)})" for c in conditions)]
+    if bound is None:
+        lines.append("The file is sound. It holds no certificate, so there is no bound to prove.")
+    else:
+        lines.append(f"Verified: no output is ever further than {rounded_up(bound)} from the small model's.")
+    click.echo("\n".join(lines))
