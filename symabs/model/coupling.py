@@ -1,12 +1,48 @@
 """The coupling matrix M̃, from a graph or a matrix."""
 
+import os
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from symabs.errors import ModelError
+from symabs.model.names import Positions
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coupling:
+    """M̃ as `read_coupling` found it in `source`, with a row and a column for each of `names`.
+
+    `kind` is what the file was taken for: "edges", "adjacency", "laplacian" or "coupling". `edges` counts
+    the edges between different agents, parallel ones included. `notes` says how the file was understood.
+    """
+
+    matrix: sparse.csr_array
+    names: Sequence[Hashable]
+    edges: int
+    kind: str
+    directed: bool
+    source: str
+    notes: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        self.__dict__["matrix"] = read_coupling(self.matrix)[0]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return f"Coupling({self._counts()})"
+
+    def __str__(self) -> str:
+        return "\n  ".join([self._counts(), *self.notes])
+
+    def _counts(self) -> str:
+        edges = f"{self.edges} {'directed ' if self.directed else ''}edge{'s' * (self.edges != 1)}"
+        return f"{self.source}: {len(self)} agent{'s' * (len(self) != 1)}, {edges}"
 
 
 def read_coupling(coupling: Any) -> tuple[sparse.csr_array, Sequence[Hashable] | None]:
@@ -17,14 +53,22 @@ def read_coupling(coupling: Any) -> tuple[sparse.csr_array, Sequence[Hashable] |
     """
     names: Sequence[Hashable] | None = None
     is_graph = hasattr(coupling, "nodes") and hasattr(coupling, "is_directed")
-    if is_graph:
+    if isinstance(coupling, Coupling):
+        names, coupling = coupling.names, coupling.matrix
+    elif isinstance(coupling, str | os.PathLike):
+        raise ModelError(f"The coupling is a path. Read the file first: sa.read_coupling({os.fspath(coupling)!r:.80}).")
+    elif is_graph:
         names = tuple(coupling.nodes)
         coupling = _adjacency(coupling, names)
     elif hasattr(coupling, "columns") and hasattr(coupling, "index"):
         names = tuple(coupling.index)
-        if set(names) != set(coupling.columns):
-            raise ModelError("The rows and the columns of the coupling table must name the same agents.")
-        coupling = coupling[list(names)].to_numpy()
+        order = list(map(Positions(coupling.columns).find, names))
+        if None in order or len(set(order)) != len(coupling.columns):
+            raise ModelError(
+                "The rows and the columns of the coupling table must name the same agents. "
+                "For a list of edges, use sa.read_coupling(table)."
+            )
+        coupling = coupling.iloc[:, order].to_numpy()
     matrix = _matrix(coupling)
     if not np.isfinite(matrix.data).all():
         table = matrix.tocoo()

@@ -14,6 +14,7 @@ from symabs._values import Floats, FrozenMap, Ints, frozen, listing, suggest
 from symabs.errors import InputError, ModelError
 from symabs.model.agent import Agent
 from symabs.model.coupling import is_diffusive, read_coupling
+from symabs.model.names import Positions
 from symabs.model.symbols import by_name, entry_name
 
 
@@ -23,8 +24,9 @@ class Network:
 
     `agent` is one Agent, or one per node (a sequence, or a mapping by name). `coupling` is M̃, dense or
     sparse, or a NetworkX graph, for which M̃ is minus the weighted Laplacian and the nodes name the
-    agents. `names` names the rows of a matrix; they default to 0, 1, ... A parameter is a number, a
-    sequence in the agents' order, or a mapping by agent name.
+    agents, or what `read_coupling` returns. `names` names the rows of a matrix; they default to 0, 1, ...
+    A parameter is a number, a sequence in the agents' order, or a mapping by agent name. `parameters`
+    can also be a Table with a column for each. The name "7" matches the agent 7, and the reverse.
 
     `kinds` holds the distinct agents and `kind_of` each node's index into them. `parameters` has one
     value per agent for each name, NaN where the agent's kind has no such parameter. Where every row of
@@ -108,17 +110,19 @@ class Network:
         return frozen(np.where(needed, values, np.nan))
 
     @cached_property
-    def _positions(self) -> dict[Hashable, int]:
-        return {name: index for index, name in enumerate(self.names)}
+    def _positions(self) -> Positions:
+        return Positions(self.names)
 
     def _read_kinds(self, agent: Any) -> tuple[tuple[Agent, ...], Ints]:
         if isinstance(agent, Agent):
             return (agent,), frozen(np.zeros(len(self)), np.int64)
         if isinstance(agent, Mapping):
-            self.indices(agent, "The mapping of agents")
-            if missing := [repr(name) for name in self.names if name not in agent]:
+            given = dict(zip(self.indices(agent, "The mapping of agents").tolist(), agent.values(), strict=True))
+            if missing := [repr(name) for i, name in enumerate(self.names) if i not in given]:
                 raise ModelError(f"No Agent is given for node {listing(missing)}.")
-            agent = [agent[name] for name in self.names]
+            if len(given) < len(agent):
+                raise ModelError("The mapping of agents spells the name of one node in two ways.")
+            agent = [given[i] for i in range(len(self))]
         agents = list(agent) if isinstance(agent, Iterable) else [agent]
         if not all(isinstance(item, Agent) for item in agents):
             raise ModelError("A network's first argument must be an Agent, or one Agent per node.")
@@ -136,6 +140,8 @@ class Network:
 
     def _read_parameters(self, parameters: Any) -> dict[str, Floats]:
         names = self.variable_names("parameters")
+        if hasattr(parameters, "by_agent"):
+            parameters = parameters.by_agent(self.names, names, partial=len(self.kinds) > 1)
         given = by_name(_split_matrices(parameters), names, "parameters")
         if missing := [name for name in names if name not in given]:
             raise ModelError(

@@ -1,5 +1,7 @@
 """Users' files."""
 
+from symabs.model.coupling import Coupling
+from symabs.reading.coupling import read_coupling
 from symabs.reading.table import Table, read_table
 
-__all__ = ["Table", "read_table"]
+__all__ = ["Coupling", "Table", "read_coupling", "read_table"]

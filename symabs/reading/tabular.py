@@ -1,0 +1,258 @@
+"""Couplings in cells: an edge list or a matrix, with or without a header."""
+
+import math
+import re
+from collections.abc import Hashable, Sequence
+from itertools import chain
+
+import numpy as np
+from scipy import sparse
+
+from symabs._values import listing
+from symabs.errors import InputError
+from symabs.model.names import Positions, typed, whole_number
+from symabs.reading.meaning import Edges, Matrix, Request, square
+from symabs.reading.numbers import is_number, value_of
+from symabs.reading.sheet import Sheet, is_text
+from symabs.reading.table import Table, header_key, table_of
+from symabs.reading.text import option
+from symabs.reading.workbook import frame_sheet, read_sheet
+
+# What tells the two ends' columns apart, as in from_bus and to_bus, or zone_a and zone_b.
+_ENDS = [
+    *(("from", "to"), ("source", "target"), ("source", "destination"), ("src", "dst"), ("src", "dest")),
+    *(("origin", "destination"), ("start", "end"), ("tail", "head"), ("fbus", "tbus"), ("f_", "t_")),
+    *(("a", "b"), ("1", "2"), ("0", "1"), ("i", "j"), ("u", "v")),
+]
+_LABELS = {"id", "edge", "edge_id", "name", "label", "key", "no", "no.", "#"}
+
+
+def read_cells(raw: bytes, request: Request) -> Edges | Matrix:
+    """What delimited text or a workbook holds."""
+    sheet = read_sheet(request.path, raw, request.take("sheet"), request.take("decimal"), request.take("encoding"))
+    start = sheet.start()
+    known = (i for i, row in enumerate(sheet.rows[:20]) if i != start and _ends(row, _ENDS[:10]))
+    start = start if _ends(sheet.rows[start], _ENDS[:10]) else next(known, start)
+    if start and len(above := sheet.rows[start - 1]) > 1 and all(above) and _recurs(above, sheet.rows[start:]):
+        start -= 1
+    sheet.cut(start)
+    if sheet.comment and _ends(sheet.comment[1], _ENDS):
+        sheet.uncomment()
+    request.path = sheet.source
+    found = _interpret(sheet, request)
+    request.notes[:0] = sheet.notes
+    return found
+
+
+def read_frame(frame: object, request: Request) -> Edges | Matrix:
+    """What a DataFrame holds."""
+    sheet = frame_sheet(frame)
+    if sheet.rows and sheet.rows[0][-1] == "index":
+        counted = {row[-1] for row in sheet.rows[1:]} == set(sheet.rows[0][:-1])
+        sheet.rows = [row[-1:] + row[:-1] if counted else row[:-1] for row in sheet.rows]
+    return _interpret(sheet, request)
+
+
+def _interpret(sheet: Sheet, request: Request) -> Edges | Matrix:
+    rows, kind, header = sheet.rows, request.take("kind"), request.take("header")
+    if max(map(len, rows), default=0) < 2:
+        raise InputError(f"{sheet.source} is neither an edge list nor a matrix: it has fewer than two columns.")
+    if kind == "edges" or request.options["ends"] is not None or (kind is None and _ends(rows[0], _ENDS[:10])):
+        return _edge_list(sheet, request, header)
+    top, width = rows[0], max(map(len, rows))
+    if header is not False and len(rows) > 1:
+        side = typed(row[0] for row in rows[1 : width + 5])
+        shared = len(set(map(str, side)) & set(map(str, typed(top[1:]))))
+        # An edge list may name its first edge's second end again, but not nearly all of its first row.
+        labelled = 2 * shared > max(width - 1, 2) and len(rows) <= width + 2 and len(set(top[1:])) > (width - 1) / 2
+        if labelled and (not is_number(top[0]) or header) and (width > 3 or shared == len(rows) - 1):
+            return _matrix(sheet, header=True, side=True)
+        named = len(rows) == width + 1 and len(set(top)) == width and not any(map(is_text, rows[1:]))
+        counting = top in ([str(i + first) for i in range(width)] for first in (0, 1))
+        if named and (is_text(top) or counting or header) and (kind or _is_matrix(rows[1:], not _ends(top, _ENDS))):
+            return _matrix(sheet, header=True, side=False)
+    if not header and len(rows) == width and all(is_number(cell) for cell in top if cell):
+        if kind or _is_matrix(rows, True):
+            return _matrix(sheet, header=False, side=False)
+        if all(is_number(cell) for row in rows for cell in row):
+            choices = option("kind", "edges", "adjacency", "laplacian", "coupling")
+            raise InputError(f"{sheet.source} may be a list of {width} edges or a matrix. Give {choices}.")
+    if kind is not None:
+        if not is_number(top[0]) and len(rows) > 1 and not is_number(rows[1][0]):
+            return _matrix(sheet, header=True, side=True)
+        square(sheet.source, (len(rows) - is_text(top), width))
+        return _matrix(sheet, header=is_text(top), side=False)
+    return _edge_list(sheet, request, header)
+
+
+def _is_matrix(rows: list[list[str]], wide_suffices: bool) -> bool:
+    """Whether a square of cells is a matrix, and not a few edges."""
+    if not all(is_number(row[0]) for row in rows if row[0]):
+        return False
+    if len(rows) > 3:
+        return wide_suffices
+    if not all(is_number(cell) for row in rows for cell in row):
+        return False
+    values = np.zeros((len(rows),) * 2)
+    for i, row in enumerate(rows):
+        values[i, : len(row)] = [value_of(cell, "," if "," in cell else ".") for cell in row]
+    named = (values[:, :2] >= 0).all() and not (values[:, :2] % 1).any()
+    return not named or not values.diagonal().any()
+
+
+def _matrix(sheet: Sheet, header: bool, side: bool) -> Matrix:
+    top = sheet.numbers[0]
+    table = table_of(sheet, header)
+    columns = range(side, len(table.columns))
+    names: Sequence[Hashable] = typed(table.columns[side:]) if header else range(len(columns))
+    seen: dict[Hashable, int] = {}
+    for index, name in zip(columns, names, strict=True):
+        if name == "" or seen.setdefault(name, index) != index:
+            problem = f"{name!r} heads an earlier column already" if name != "" else "the agent's name is missing"
+            raise InputError(f"{table.source}, row {top}, column {index + 1 + sheet.margin}: {problem}.")
+    order = table._agents(0, names, unique=True) if side else np.arange(len(table))
+    if side and len(missing := np.setdiff1d(np.arange(len(names)), order)):
+        raise InputError(
+            f"{table.source} has a column but no row for agent {listing(repr(names[i]) for i in missing)}."
+        )
+    square(table.source, (len(table), len(columns)))
+    for row, own in zip(sheet.rows, (order + side).tolist(), strict=True):
+        if own < len(row) and row[own] in ("-", "–", "—", "x", "X"):
+            row[own] = ""
+    values = np.empty((len(names),) * 2)
+    for column, index in enumerate(columns):
+        values[order, column] = table._numbers(index, empty=math.nan)
+    empty, below = np.isnan(values), np.tri(len(names), k=-1, dtype=bool)
+    values[empty] = 0
+    if any(empty[half].all() and not empty[half.T].any() for half in (below, below.T)):
+        values = values + values.T - np.diag(values.diagonal())
+        sheet.notes.append("One triangle is empty, so it mirrors the other.")
+    elif empty.any():
+        sheet.notes.append("Empty cells are zero.")
+    return Matrix("a table", names, sparse.csr_array(values))
+
+
+def _ends(row: Sequence[str], pairs: list[tuple[str, str]]) -> tuple[int, int] | None:
+    """The two columns whose names differ as an edge's two ends do."""
+    keys = {header_key(cell): index for index, cell in reversed(list(enumerate(row[:50]))) if not is_number(cell)}
+    for first, second in pairs:
+        for key, index in sorted(keys.items(), key=lambda item: item[1]):
+            others = [second + key.removeprefix(first)] if key.startswith(first) else []
+            others += [key.removesuffix(first) + second] if key.endswith(first) else []
+            for other in others:
+                if other in keys and other != key:
+                    return index, keys[other]
+    return None
+
+
+def _recurs(row: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+    """Whether either of a row's first two cells is an end of one of the other rows."""
+    cells = set(row[:2])
+    return any(not cells.isdisjoint(other[:2]) for other in rows)
+
+
+def _has_header(sheet: Sheet) -> bool:
+    top, rest = sheet.rows[0], sheet.rows[1:]
+    if _ends(top, _ENDS[:10]):
+        return True
+    if not is_text(top) or _recurs(top, rest):
+        return False
+    if not all(map(is_text, rest[:20])):
+        return True
+    stem = re.match(r"\D*", top[0])
+    if _ends(top, _ENDS) and len(top[0]) > 1 and not (stem and any(row[0].startswith(stem[0]) for row in rest)):
+        return True
+    raise InputError(
+        f"{sheet.source}, row {sheet.numbers[0]}: {listing(map(repr, top))} may be a header or an edge. "
+        "Give header=True (--header) or header=False (--no-header), or name the columns from and to."
+    )
+
+
+def _edge_list(sheet: Sheet, request: Request, header: bool | None) -> Edges:
+    ends = request.take("ends")
+    if header is None:
+        header = ends is not None or _has_header(sheet)
+    if not header and (wide := next((i for i, row in enumerate(sheet.rows) if len(row) > 3), None)) is not None:
+        raise InputError(
+            f"{sheet.source}, row {sheet.numbers[wide]}: there are {len(sheet.rows[wide])} cells. Without a header, an "
+            f"edge has two ends and a weight, and a matrix has as many rows as columns; this has {len(sheet.rows)}."
+        )
+    table = table_of(sheet, header)
+    agents = request.options["agents"]
+    if not len(table) and not agents:
+        raise InputError(f"{table.source} lists no edges.")
+    free = [i for i in range(len(table.columns)) if not (header and table._is_counter(i))]
+    if ends is not None:
+        a, b = map(table._index, ends)
+    elif found := _ends(table.columns, _ENDS):
+        a, b = found
+    elif len(free) in (2, 3):
+        a, b = free[:2]
+    else:
+        raise InputError(
+            f"{table.source} is not a matrix, and it is not clear which of the columns {listing(table.columns)} "
+            "are an edge's ends. Give ends=(..., ...) (--ends)."
+        )
+    if a == b:
+        raise InputError("ends must name two different columns.")
+    weight = _weight(table, [i for i in free if i not in (a, b)], request)
+    weights = np.ones(len(table)) if weight is None else table._numbers(weight)
+    if agents is not None:
+        names, first, second = agents, table._agents(a, agents, False), table._agents(b, agents, False)
+    else:
+        cells = table._cells(a), table._cells(b)
+        texts = list(dict.fromkeys(chain.from_iterable(zip(*cells, strict=True))))
+        spelled = typed(texts)
+        numbered = isinstance(spelled[0], int)
+        names = sorted(set(spelled)) if numbered else spelled
+        position = dict(zip(texts, map(Positions(names).__getitem__, spelled), strict=True))
+        first, second = (np.fromiter(map(position.__getitem__, side), np.int64, len(side)) for side in cells)
+        if not numbered:
+            _check_names(table, (a, b), texts, ends is None and not _ends(table.columns, _ENDS), request)
+    weighted = "all of weight 1" if weight is None else f"weighted by column {table._title(weight)}"
+    request.notes.append(f"Edges run from column {table._title(a)} to column {table._title(b)}, {weighted}.")
+    return Edges("an edge list", names, first, second, weights, lambda i: f"row {sheet.numbers[i]}")
+
+
+def _check_names(table: Table, ends: tuple[int, int], names: list[str], guessed: bool, request: Request) -> None:
+    """Refuse what can't be names, and point out names that are probably one."""
+    for index in ends:
+        cells = table._cells(index)
+        if table.columns[index] and table.columns[index] in cells and len(table.columns[index]) > 1:
+            row = cells.index(table.columns[index])
+            if table._sheet.rows[row] == list(table.columns):
+                raise table._error(row, index, "the header is repeated. Remove this row.")
+        if guessed and all(map(is_number, cells)):
+            odd = (i for i, cell in enumerate(cells) if not cell.isdigit() and whole_number(cell) is None)
+            if (bad := next(odd, None)) is not None:
+                raise table._error(
+                    bad,
+                    index,
+                    f"{cells[bad]} looks like a value, not an agent's name, but the table is not a square matrix. "
+                    "If it is an edge list, name its columns from and to.",
+                )
+    folded: dict[str, str] = {}
+    for name in names:
+        if (other := folded.setdefault(" ".join(name.casefold().split()), name)) != name:
+            request.notes.append(f"{str(other)!r} and {str(name)!r} are different agents.")
+            break
+
+
+def _weight(table: Table, others: list[int], request: Request) -> int | None:
+    given = request.take("weight")
+    if given is not None:
+        return None if given is False else table._index(given)
+    if "weight" in table:
+        return table._index("weight")
+    others = [i for i in others if header_key(table.columns[i]) not in _LABELS]
+    numeric = [
+        i
+        for i in others
+        if not any(table.columns) or any(re.match(r"[-+−.,]*\d", cell) for cell in table._cells(i, ""))
+    ]
+    if len(numeric) > 1 or (not numeric and len(others) == 1 and not any(table._cells(others[0], "")) and len(table)):
+        raise InputError(
+            f"{table.source}: it is not clear which of the columns {listing(map(table._title, numeric or others))} "
+            f"holds the weights. Give {option('weight')}, or weight=False (--unweighted)."
+        )
+    return numeric[0] if numeric else None
