@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from symabs.adversary import Stress as Stress
+    from symabs.adversary import stress as stress
     from symabs.aggregation import Abstraction as Abstraction
     from symabs.aggregation import aggregate as aggregate
     from symabs.certification.base import Certificate as Certificate
@@ -30,7 +32,9 @@ if TYPE_CHECKING:
     from symabs.model import hat as hat
     from symabs.partitioning import Partition as Partition
     from symabs.partitioning import find_partition as find_partition
+    from symabs.reading import Coupling as Coupling
     from symabs.reading import Table as Table
+    from symabs.reading import read_coupling as read_coupling
     from symabs.reading import read_table as read_table
     from symabs.reporting import Study as Study
     from symabs.simulation import Run as Run
@@ -48,6 +52,7 @@ _HOMES = {
     "Certificate": "certification.base",
     "CertificationError": "errors",
     "Controller": "synthesis",
+    "Coupling": "reading",
     "Formula": "logic",
     "InfeasibleError": "errors",
     "InputError": "errors",
@@ -57,6 +62,7 @@ _HOMES = {
     "Run": "simulation",
     "SimulationError": "errors",
     "SpecificationError": "errors",
+    "Stress": "adversary",
     "Study": "reporting",
     "SymabsError": "errors",
     "SynthesisError": "errors",
@@ -69,8 +75,10 @@ _HOMES = {
     "hat": "model",
     "load": "storage",
     "monitor": "logic",
+    "read_coupling": "reading",
     "read_table": "reading",
     "simulate": "simulation",
+    "stress": "adversary",
     "synthesize": "synthesis",
     "to_casadi": "compiler",
     "variable": "logic",
