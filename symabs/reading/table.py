@@ -13,6 +13,7 @@ from symabs._values import Floats, Ints, frozen, listing, suggest
 from symabs.errors import InputError
 from symabs.model.names import Positions, names_of
 from symabs.reading.numbers import Stored, is_ambiguous, is_number, settle, value_of
+from symabs.reading.series import Signal, read_signals
 from symabs.reading.sheet import Sheet
 from symabs.reading.text import many_objects, read_bytes
 from symabs.reading.workbook import frame_sheet, read_sheet
@@ -47,8 +48,9 @@ class Table:
         index = self._index(column)
         names = self._cells(index)
         if among is not None:
-            self._agents(index, tuple(among), unique)
-        elif unique:
+            known = tuple(among)
+            return tuple(str(known[i]) for i in self._agents(index, known, unique).tolist())
+        if unique:
             self._agents(index, tuple(dict.fromkeys(names)), unique)
         return tuple(map(str, names))
 
@@ -84,6 +86,18 @@ class Table:
             values = self._numbers(column, empty=math.nan if partial else None).tolist()
             result[variable] = {name: v for name, v in zip(owners, values, strict=True) if not math.isnan(v)}
         return result
+
+    def signals(
+        self, columns: Any = None, *, time: str | None = None, hold: Any = None, unit: str | None = None
+    ) -> dict[Any, Signal]:
+        """For each variable a function of time, as `simulate(signals=...)` takes them.
+
+        `columns` is as in `by_agent`, and `time` is the column of times. A signal runs straight from row to
+        row, but holds each value until the next if it is among `hold`, or takes only the values 0 and 1.
+        `hold=True` or `False` decides for all. Dates and clock times need the model's `unit` of time, "s",
+        "min", "h" or "d". Dates count from the earliest, and clock times from midnight.
+        """
+        return read_signals(self, columns, time, hold, unit)
 
     def _key(self, names: Sequence[Hashable], values: Collection[int]) -> int:
         """The column of names: the first that is not asked for as values, or a later one that lists the agents."""
