@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from symabs.aggregation import aggregate as aggregate
     from symabs.certification.base import Certificate as Certificate
     from symabs.certification.certify import certify as certify
+    from symabs.certification.simulation_function import SimulationFunction as SimulationFunction
+    from symabs.certification.simulation_function import check_simulation_function as check_simulation_function
     from symabs.compiler import to_casadi as to_casadi
     from symabs.errors import CertificationError as CertificationError
     from symabs.errors import InfeasibleError as InfeasibleError
@@ -61,6 +63,7 @@ _HOMES = {
     "Partition": "partitioning",
     "Run": "simulation",
     "SimulationError": "errors",
+    "SimulationFunction": "certification.simulation_function",
     "SpecificationError": "errors",
     "Stress": "adversary",
     "Study": "reporting",
@@ -70,6 +73,7 @@ _HOMES = {
     "VerificationError": "errors",
     "aggregate": "aggregation",
     "certify": "certification.certify",
+    "check_simulation_function": "certification.simulation_function",
     "find_partition": "partitioning",
     "formula": "logic",
     "hat": "model",

@@ -1,5 +1,6 @@
 """The search for a point at which an inequality fails. A point counts only once `fails_at` confirms it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,9 @@ def lowest_point(claim: Inequality, rounds: int) -> tuple[dict[sp.Symbol, float]
         points = np.unique(np.clip(points, low, high), axis=0)
         values = _values(claim, symbols, points)
         failing = points[values < 0]
-        awkwardness = abs(np.log(abs(failing) + (failing == 0))) + 3 * (failing % 0.5 != 0) + 0.1 * (failing < 0)
-        for point in failing[np.argsort(awkwardness.sum(axis=1))[:3]]:
-            for digits in (1, 2, 4, 8, 17):
-                near = {x: float(f"{value:.{digits}g}") + 0.0 for x, value in zip(symbols, point, strict=True)}
-                if claim.fails_at(near):
-                    return near, True
+        for point in _simplest(claim, symbols, failing):
+            if claim.fails_at(near := dict(zip(symbols, point.tolist(), strict=True))):
+                return near, True
         # Points that are surely above 0 lead downhill. At the zeros there is nowhere to go.
         order = np.argsort(values)
         parents = points[np.r_[order[: _PARENTS // 2], order[values[order] > 1e-9][: _PARENTS // 2]]]
@@ -53,6 +51,17 @@ def lowest_point(claim: Inequality, rounds: int) -> tuple[dict[sp.Symbol, float]
         points = np.vstack([parents, a + moves])
     best = {x: float(value) for x, value in zip(symbols, parents[0], strict=True)}
     return best, claim.fails_at(best)
+
+
+def _simplest(claim: Inequality, symbols: list[sp.Symbol], failing: Floats) -> Iterator[Floats]:
+    """Some of these points, rounded to as few digits as keep them failing, and as near to 0 and 1 as may be."""
+
+    def ranked(points: Floats) -> Floats:
+        return points[np.argsort((abs(np.log(abs(points) + (points == 0))) + 0.1 * (points < 0)).sum(axis=1))]
+
+    for digits in (1, 2, 3, 5, 8, 17) if len(failing) else ():
+        near = np.array([[float(f"{value:.{digits}g}") + 0.0 for value in point] for point in ranked(failing)[:300]])
+        yield from ranked(near[_values(claim, symbols, near) < 0])[:3]
 
 
 def _values(claim: Inequality, symbols: list[sp.Symbol], points: Floats) -> Floats:

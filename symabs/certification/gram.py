@@ -77,7 +77,8 @@ def find_grams(goal: Polynomial, terms: list[Term]) -> list[tuple[Term, list[Any
 def _pruned(goal: Polynomial, terms: list[Term]) -> list[Term]:
     """Drop each basis element whose diagonal entry is 0 in every solution, as far as linear programs show."""
     rows: dict[Any, int] = {}
-    table, owners, diagonal = [], [], []
+    owners: list[tuple[tuple[int, int], tuple[int, int]]] = []
+    table, diagonal = [], []
     for t, term in enumerate(terms):
         for (i, j), column in zip(term.entries, term.columns(), strict=True):
             table += [

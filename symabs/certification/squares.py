@@ -34,7 +34,8 @@ def find_squares(problem: Relaxation, centres: Mapping[sp.Symbol, sp.Expr], dead
     forward, backward = _coordinates(problem, centres)
     facts = {names: _unit(fact.compose(forward)) for names, fact in _facts(problem)}
     equations = {name: _unit(h.compose(forward)) for name, h in problem.vanishing.items() if h}
-    failures, tried = [], []
+    tried: list[Any] = []
+    failures = []
     for extra, limited, lift in _ATTEMPTS:
         goal, size = _unit((problem.goal * (1 + sum(z**2 for z in ring.gens)) ** lift).compose(forward))
         weights = {names: fact for names, (fact, _) in facts.items()}
@@ -143,7 +144,8 @@ def _diagonal(goal: Polynomial) -> dict[int, Polynomial]:
                 point[i] = value
         return not sum(c * math.prod(map(pow, point, monomial)) for monomial, c in terms)
 
-    pending, done = [tuple(range(count))], []
+    done: list[tuple[int, ...]] = []
+    pending = [tuple(range(count))]
     if count > 10 or not vanishes(pending):
         return {}
     while pending:
