@@ -1,0 +1,187 @@
+"""From candidate small models and gains to the least bound that the proof accepts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from symabs._values import Floats, frozen, rounded_up
+from symabs.errors import CertificationError
+from symabs.linear import gains
+from symabs.linear.certificate import LinearCertificate
+from symabs.linear.modes import Split, require_stabilisable, speed, split_modes
+from symabs.linear.projection import NEGLIGIBLE, Reduction, indicator, least_squares
+from symabs.proof.linear import LinearPremises, LinearProof, Mismatch, SmallModel
+from symabs.proof.linear_response import mode_text
+
+LMI_UP_TO = 8  # states; PICOS needs about the sixth power of their number
+_BOXES = (
+    1e6,
+    1e3,
+)  # the default state_bound, in units of the largest input bound: the second where rounding would show
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """One call's settings. `premises` has no rows yet, and an infinite bound where the user gave none."""
+
+    premises: LinearPremises
+    feedback: bool
+    max_gain: float | None
+    method: str
+
+    @cached_property
+    def split(self) -> Split:
+        return split_modes(self.premises.system.A.middle)
+
+    @cached_property
+    def limit(self) -> float:
+        """By default BK may be ten times as fast as A, or twice what it takes to stabilise."""
+        A, B = self.premises.system.A.middle, self.premises.system.B.middle
+        if self.max_gain is not None or not B.any():
+            return self.max_gain or 0.0
+        needed = gains.gentlest_gain(A, B) if self.split.lasting else None
+        usual = 10 * (speed(A) or 1.0) / np.linalg.norm(B, 2)
+        return float(max(usual, 0.0 if needed is None else 2 * np.linalg.norm(needed, 2)))
+
+    @cached_property
+    def _riccati_gains(self) -> list[Floats]:
+        system = self.premises.system
+        gentle = bool(np.isfinite(system.input_limits).any())
+        return gains.riccati_gains(system.A.middle, system.B.middle, system.C.middle, self.limit, gentle=gentle)
+
+    def certificate(self, plain: Reduction, *, truncated: bool, passive: bool = True) -> LinearCertificate:
+        """The better of the certificates with and without feedback. `passive` says whether v = û is possible."""
+        system = self.premises.system
+        found, failures = [], []
+        attempts = [lambda: self._with_feedback(plain, truncated, passive)] if self.feedback else []
+        for attempt in attempts + ([lambda: self._without_feedback(plain)] if passive else []):
+            try:
+                found.append(attempt())
+            except CertificationError as error:
+                failures.append(error)
+        if not found:
+            if self.feedback:
+                require_stabilisable(system.A.middle, system.B.middle, self.split, system.labels("states"))
+            raise failures[0]
+        return min(found, key=lambda certificate: certificate.bound)
+
+    def _without_feedback(self, plain: Reduction) -> LinearCertificate:
+        try:
+            if self.split.lasting and not plain.exact:
+                raise CertificationError("", "exact modes")
+            return self._proved(self._mismatch(plain), np.zeros(plain.Q.shape[:1] + plain.P.shape[:1]))
+        except CertificationError as error:
+            if error.condition != "exact modes":
+                raise
+            raise CertificationError(
+                f"the mode at {mode_text(self.split.lasting[0])} does not decay, and the small model can't copy it "
+                "exactly, so without feedback the least mismatch gathers in it for ever. Use feedback=True.",
+                "stability",
+            ) from None
+
+    def _with_feedback(self, plain: Reduction, truncated: bool, passive: bool) -> LinearCertificate:
+        system = self.premises.system
+        require_stabilisable(system.A.middle, system.B.middle, self.split, system.labels("states"))
+        failures, ranked = [], []
+        least = least_squares(system, plain, keep_dynamics=truncated)
+        # The plain model serves a given P only where the least D has no bound.
+        for reduction in [least, replace(plain, exact=0)][: 1 + passive]:
+            if ranked and not truncated:
+                break
+            try:
+                mismatch = self._mismatch(reduction)
+                ranked += [(gains.estimate(mismatch, K), mismatch, K) for K in self._gains(mismatch)]
+            except CertificationError as error:
+                failures.append(error)
+        for _, mismatch, K in sorted(ranked, key=lambda entry: entry[0]):
+            try:
+                return self._proved(mismatch, K)
+            except CertificationError as error:
+                failures.append(error)
+        raise failures[-1 if ranked else 0] if failures else self._no_gain()
+
+    def _gains(self, mismatch: Mismatch) -> Iterator[Floats]:
+        m, n = mismatch.small.Q.shape[0], len(mismatch.small.P)
+        usable = self.limit > 0 and self.premises.system.B.middle.any()
+        solved = None
+        if usable and (self.method == "lmi" or (self.method == "auto" and n <= LMI_UP_TO)):
+            solved = gains.lmi_gain(mismatch, self.limit)
+        if solved is not None:
+            yield solved
+        if usable and self.method != "lmi":
+            yield from self._riccati_gains
+        if not self.split.lasting and solved is None:
+            yield np.zeros((m, n))
+
+    def _no_gain(self) -> CertificationError:
+        system = self.premises.system
+        needed = gains.gentlest_gain(system.A.middle, system.B.middle)
+        advice = "The inputs barely reach it: add an input, or rescale the states."
+        if needed is not None:
+            size = np.linalg.norm(needed, 2)
+            advice = f"One of norm {rounded_up(size)} does. "
+            advice += "Raise max_gain." if size > self.limit else "Raise max_gain, or try another method."
+        return CertificationError(
+            f"no gain of norm up to {self.limit:.4g} was found that stabilises the mode at "
+            f"{mode_text(self.split.lasting[0])}. {advice}",
+            "gain limit",
+        )
+
+    def _proved(self, mismatch: Mismatch, K: Floats) -> LinearCertificate:
+        proof = LinearProof(mismatch, frozen(K))
+        premises = mismatch.premises
+        if premises.state_bound != self.premises.state_bound:
+            narrow = replace(premises, state_bound=premises.state_bound * _BOXES[1] / _BOXES[0])
+            other = LinearProof(Mismatch(narrow, mismatch.small), proof.K)
+            wide, close = proof.bounds_at(0.0).max(), other.bounds_at(0.0).max()
+            proof = other if wide > 1.001 * close else proof
+        proof.require_input_limits()
+        return LinearCertificate(proof, gains.least_ellipsoid(proof))
+
+    def _mismatch(self, reduction: Reduction) -> Mismatch:
+        """Decide what bounds D x̂: the user's limit, or the small model's own motion from rest."""
+        premises, system = self.premises, self.premises.system
+        A, B, P, order = system.A.middle, system.B.middle, reduction.P, len(reduction.A)
+        D = A @ P - P @ reduction.A + B @ reduction.Q
+        terms = abs(A) @ abs(P) + abs(P) @ abs(reduction.A) + abs(B) @ abs(reduction.Q)
+        D = np.where(abs(D) <= 1e-13 * terms.max(axis=0), 0.0, D)
+        members = indicator(system, premises.partition, "outputs")
+        outputs = system.C.middle @ P
+        C = outputs if premises.partition is None else members.T @ outputs / members.sum(axis=0)[:, None]
+        gap = np.where(np.isclose(outputs, members @ C, rtol=1e-13, atol=0), 0.0, outputs - members @ C)
+        rows, shares = np.zeros((0, order)), np.zeros((len(P), 0))
+        if np.isfinite(premises.residual_bound) and D.any():
+            rows, shares = _limited_rows(D)
+        unheld = np.r_[D * (not len(rows)) / (terms.max() or 1.0), gap / (abs(outputs).max() or 1.0)]
+
+        basis, settling = np.eye(order), 0
+        if unheld.any():
+            split = split_modes(reduction.A, 1e-13 * (speed(A) or 1.0))
+            basis, settling = (split.right if split.lasting and split.settling else basis), split.settling
+            free = basis[:, settling:] / np.linalg.norm(basis[:, settling:], axis=0)
+            if abs(unheld @ free).max(initial=0) > NEGLIGIBLE and np.isinf(premises.state_bound):
+                raise CertificationError(
+                    f"the small model has a mode at {mode_text(split.lasting[0])} that does not decay, and the error "
+                    "grows with it. Give residual_bound, a limit on D x̂, or state_bound, a limit on x̂; a controller "
+                    "then keeps to it.",
+                    "residual",
+                )
+        box = premises.state_bound
+        if settling < order and np.isinf(box):
+            box = _BOXES[0] * float(np.max(premises.input_bound, initial=1.0))
+        parts = (P, reduction.left, reduction.A, reduction.B, C, reduction.Q, reduction.R, basis)
+        small = SmallModel(*map(frozen, parts), settling, frozen(shares), reduction.exact)  # type: ignore[call-arg, arg-type]
+        return Mismatch(replace(premises, state_bound=box, rows=frozen(rows)), small)
+
+
+def _limited_rows(D: Floats) -> tuple[Floats, Floats]:
+    """Rows H of D whose limit implies that of all the others, and G with D = G H."""
+    _, triangle, pivots = linalg.qr(D.T, pivoting=True, mode="economic")
+    rank = int((abs(triangle.diagonal()) > 1e-13 * abs(triangle[0, 0])).sum())
+    spanning = D[pivots[:rank]]
+    shares = np.linalg.lstsq(spanning.T, D.T, rcond=None)[0].T
+    others = np.unique(D[abs(shares).sum(axis=1) > 1 + 1e-12], axis=0)
+    return np.r_[spanning, others], np.c_[shares, np.zeros((len(D), len(others)))]

@@ -1,0 +1,224 @@
+"""The error between a linear system and its small model, under the interface v = K(x − Px̂) + Qx̂ + Rw.
+
+w holds û and the known signals. With e = x − Px̂,
+
+    e' = (A + BK) e + D x̂ + F (w, disturbances),    D = AP − PÂ + BQ,    F = BR − PB̂, and the direct terms.
+
+In coordinates x̂ = V (ξ, φ), the settling part ξ starts at 0 and is followed together with e, so it can
+do only what the inputs make it do. The free part φ may be anywhere in the box |x̂| ≤ state_bound. Of D x̂,
+a part G H x̂ may instead be held by the limit on H x̂. Every equation holds exactly, whatever V and G are.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from symabs._values import Floats, Ints, rounded_up
+from symabs.errors import CertificationError
+from symabs.partitioning.partition import Partition
+from symabs.proof.intervals import Interval, where
+from symabs.proof.linear_response import Response
+from symabs.proof.linear_system import LinearSystem, Matrices
+from symabs.proof.matrices import inverse, product
+
+START_ROUNDING = 2.0**-46  # a start on the range of P is covered to this share of state_bound
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPremises:
+    """|û| ≤ input_bound, |x̂| ≤ state_bound, |rows x̂| ≤ residual_bound and |e(0)| ≤ initial_error, entry by entry."""
+
+    system: LinearSystem
+    partition: Partition | None
+    input_bound: Floats
+    state_bound: float
+    rows: Floats
+    residual_bound: float
+    initial_error: Floats
+
+    @cached_property
+    def follows(self) -> Ints:
+        """For each real output, the small model's output that stands for it."""
+        return grouped(self.system, self.partition, "outputs")[0]
+
+
+@dataclass(frozen=True, eq=False)
+class SmallModel:
+    """x̂' = A x̂ + B w and ŷ = C x̂, with the interface's P, Q and R, and the proof's V (`basis`) and G (`shares`).
+
+    The first `settling` columns of V belong to ξ. `left` is a left inverse of P, which only places the
+    start. Where it is `exact` in its first rows W, as `Mismatch` checks, W x stays equal to x̂'s first entries.
+    """
+
+    P: Floats
+    left: Floats
+    A: Floats
+    B: Floats
+    C: Floats
+    Q: Floats
+    R: Floats
+    basis: Floats
+    settling: int
+    shares: Floats
+    exact: int = 0
+
+
+def grouped(system: LinearSystem, partition: Partition | None, role: str) -> tuple[Ints, Ints]:
+    """The small model's variable for each entry of x, v or y; and those variables by group and component."""
+    agents, components = system.owners(role)
+    if partition is None:
+        return np.arange(len(agents)), np.arange(len(agents))[None]
+    has = np.zeros((len(partition.names), len(system.names[role])), dtype=bool)
+    has[partition.labels[agents], components] = True
+    table = np.where(has, np.cumsum(has).reshape(has.shape) - 1, -1)
+    return table[partition.labels[agents], components], table
+
+
+def joined(rows: list[list[Any]]) -> Interval:
+    """A block matrix of intervals and numbers."""
+    return Interval(*(np.block([[getattr(Interval.of(b), end) for b in row] for row in rows]) for end in ("lo", "hi")))
+
+
+def weighed(matrix: Any, sizes: Floats) -> Interval:
+    """|matrix| times a vector."""
+    return (abs(Interval.of(matrix)) * sizes).sum()
+
+
+class Mismatch:
+    """What drives the error, whatever K is. `columns` are the inputs of (e, ξ), each scaled to size 1."""
+
+    def __init__(self, premises: LinearPremises, small: SmallModel) -> None:
+        self.premises, self.small = premises, small
+        system, P, s = premises.system, small.P, small.settling
+        n, inputs = len(P), len(premises.input_bound)
+        self.sizes = np.r_[premises.input_bound, system.known_sizes, system.unknown_sizes]
+        self.D = product(system.A, P) - product(P, small.A) + product(system.B, small.Q)
+        direct = joined([[np.zeros((n, inputs)), system.known]])
+        self.F = joined([[product(system.B, small.R) + direct - product(P, small.B), system.unknown]])
+
+        V, V_inverse = small.basis, inverse(small.basis)
+        if not V_inverse.defined.all():
+            raise CertificationError("the small model's coordinates are singular.", "coordinates")
+        self.has_free = s < len(V)
+        if self.has_free and not np.isfinite(premises.state_bound):
+            raise CertificationError("the modes that do not settle need a finite state_bound.", "state bound")
+        self.free = weighed(V_inverse[s:], np.full(len(V), premises.state_bound)).hi
+        self.A, residual = system.A, self.D - product(small.shares, premises.rows)
+        self._residual = product(residual, V)
+        if small.exact:
+            self.A, residual = self._with_exact_modes(residual)
+        self.through = product(residual, V)
+        self.motion = product(product(V_inverse[:s], small.A), V)
+        self._limited = Interval(small.shares) * (premises.residual_bound if len(premises.rows) else 0.0)
+        pushed = joined([[product(V_inverse[:s], small.B), np.zeros((s, len(system.unknown_sizes)))]]) * self.sizes
+        self.columns = joined(
+            [
+                [self.F * self.sizes, self._limited, self.through[:, s:] * self.free],
+                [pushed, np.zeros((s, len(premises.rows))), self.motion[:, s:] * self.free],
+            ]
+        )
+        self.output_gap = product(product(system.C, P) - small.C[premises.follows], V)
+        slack = START_ROUNDING * premises.state_bound if self.has_free else 0.0
+        self.start_slack = np.full(n, slack)
+
+    @cached_property
+    def reach(self) -> Floats:
+        """Bounds on |ξ| and |φ|."""
+        s = self.small.settling
+        if not s:
+            return self.free
+        response = Response(self.motion[:, :s], "the small model")
+        return np.r_[response.integral(Interval(np.eye(s)), self.columns[len(self.small.P) :]), self.free]
+
+    @cached_property
+    def residual_size(self) -> float:
+        """A bound on ‖D x̂‖."""
+        return float((weighed(self._residual, self.reach) + abs(self._limited).sum()).norm())
+
+    def _with_exact_modes(self, residual: Interval) -> tuple[Interval, Interval]:
+        """Without feedback, a mode that does not decay would gather rounding for ever, unless it is copied exactly.
+
+        Let S = [I 0]. If W A = J W, S Â = J S and W B R = S B̂ in rational arithmetic, then W x − S x̂, which
+        is W e + (W P − S) x̂, stays 0. Any multiple of it may be taken from e', and one makes e' stable.
+        """
+        small, source, k = self.small, self.premises.system.source, self.small.exact
+        W, J = small.left[:k], small.A[:k, :k]
+        if not (
+            isinstance(source, Matrices)
+            and source.mass is None
+            and not (small.Q.any() or small.A[:k, k:].any())
+            and np.array_equal(_exactly(W, source.A), _exactly(J, W))
+            and np.array_equal(small.R, np.eye(len(small.R)))
+            and np.array_equal(_exactly(W, source.B), small.B[:k])
+        ):
+            raise CertificationError("the small model does not copy the kept modes exactly.", "exact modes")
+        pull = small.P[:, :k] @ (J + (abs(source.A).max() or 1.0) * np.eye(k))
+        gap = product(W, small.P) - np.eye(k, len(small.A))
+        return self.A - product(pull, W), residual - product(pull, gap)
+
+
+def _exactly(left: Floats, right: Floats) -> Any:
+    result = np.zeros((len(left), right.shape[1]), dtype=object)
+    for j, k in np.argwhere(right).tolist():
+        for i in np.flatnonzero(left[:, j]).tolist():
+            result[i, k] += Fraction(left[i, j]) * Fraction(right[j, k])
+    return result
+
+
+class LinearProof:
+    """Bounds on each output's error, and on each real input, from the impulse response of (e, ξ)."""
+
+    def __init__(self, mismatch: Mismatch, K: Floats) -> None:
+        self.mismatch, self.K = mismatch, K
+        premises, small = mismatch.premises, mismatch.small
+        system, s, n = premises.system, small.settling, len(small.P)
+        if small.exact and K.any():
+            raise CertificationError("modes are copied exactly only without feedback.", "exact modes")
+        self.closed_loop = system.A + product(system.B, K)
+        own = mismatch.A if small.exact else self.closed_loop
+        response = Response(
+            joined([[own, mismatch.through[:, :s]], [np.zeros((s, n)), mismatch.motion[:, :s]]]), "the error system"
+        )
+        q = system.C.shape[0]
+        by_state = joined([[mismatch.output_gap], [product(small.Q, small.basis)]])
+        outputs = joined([[joined([[system.C], [K]]), by_state[:, :s]]])
+        settled = response.integral(outputs, mismatch.columns, q) + weighed(by_state[:, s:], mismatch.free)
+        settled += response.envelope(outputs, np.r_[mismatch.start_slack, np.zeros(s)])
+
+        radii = np.r_[premises.initial_error, np.zeros(s)]
+        self._envelope = transient = np.zeros(len(settled.hi))
+        if radii.any():
+            self._envelope = response.envelope(outputs, radii)
+            transient = np.minimum(self._envelope, response.peak(outputs, Interval(np.diag(radii)[:, radii > 0]), q))
+        self.rate, self._envelope, self._transient = response.rate, self._envelope[:q], transient[:q]
+        self._settled = settled.hi[:q]
+        # About this much of each bound is the rounding of D, F and Ĉ, which differs from machine to machine.
+        self.rounding = (response.width(outputs, mismatch.columns) + by_state.radius[:, s:] @ mismatch.free)[:q]
+        if not np.isfinite(self.bounds_at(0.0)).all():
+            raise CertificationError("the bound overflows. Rescale the system.", "impulse response", "numerical")
+        forward = weighed(small.R, mismatch.sizes[: small.R.shape[1]])
+        feedback = where(K.any(axis=1) | small.Q.any(axis=1), (settled + transient)[q:], Interval(0.0))
+        # An input that only passes û on is bounded by exactly that.
+        passed = (feedback.hi == 0) & (abs(small.R).sum(axis=1) == 1) & ((small.R != 0).sum(axis=1) == 1)
+        plain = abs(small.R) @ mismatch.sizes[: small.R.shape[1]]
+        self.input_sizes: Floats = np.where(passed, plain, (feedback + forward).hi)
+
+    def bounds_at(self, time: float) -> Floats:
+        """For each output, the bound from `time` on."""
+        fading = ((Interval(-self.rate) * time).exp() * self._envelope).hi
+        return (Interval(self._settled) + np.minimum(self._transient, fading)).hi
+
+    def require_input_limits(self) -> None:
+        system = self.mismatch.premises.system
+        low, high = system.input_limits.T
+        for i in np.flatnonzero(~(self.input_sizes <= np.minimum(-low, high)))[:1].tolist():
+            raise CertificationError(
+                f"the interface may ask for ±{rounded_up(self.input_sizes[i])} of {system.labels('inputs')[i]}, whose "
+                f"limits are ({low[i]:g}, {high[i]:g}). Lower input_bound, state_bound or max_gain, or widen the "
+                "limits; they must lie on both sides of 0.",
+                "input limits",
+                agent=system.agents[int(system.owners("inputs")[0][i])],
+            )

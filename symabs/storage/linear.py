@@ -1,0 +1,147 @@
+"""The saved form of a linear system's certificate: claims, system, premises, small model and interface."""
+
+from typing import Any
+
+import numpy as np
+
+from symabs.linear.certificate import LinearCertificate
+from symabs.linear.reading import matrices
+from symabs.model import Network
+from symabs.partitioning.partition import Partition
+from symabs.proof.linear import LinearPremises, LinearProof, Mismatch, SmallModel, grouped
+from symabs.proof.linear_quadratic import Ellipsoid, EllipsoidProof
+from symabs.proof.linear_response import TOLERANCE
+from symabs.proof.linear_system import ROLES, LinearSystem, Matrices, enclose
+from symabs.storage.claims import claimed, require_claim
+from symabs.storage.document import Malformed, dump_array, dump_name, read_array, read_name, read_number
+from symabs.storage.network import _dump_network, _read_indices, _read_network
+
+
+def dump(certificate: LinearCertificate) -> dict[str, Any]:
+    mismatch, quadratic = certificate.proof.mismatch, certificate.ellipsoid
+    premises, small, partition = mismatch.premises, mismatch.small, certificate.partition
+    # Another machine may cut an impulse response elsewhere, and rounds D and F differently. Claims leave room for that.
+    bounds = claimed(certificate.output_bounds * (1 + 2 * TOLERANCE) + certificate.proof.rounding)
+    room = max(bounds.max() / (certificate.bound or 1.0), 1 + 2 * TOLERANCE)
+    return {
+        "claims": {
+            "bound": float(bounds.max()),
+            "quadratic_bound": quadratic and float(room * quadratic.bounds.max()),
+            "output_bounds": dump_array(bounds),
+        },
+        "system": _dump_system(premises.system.source),
+        "groups": partition
+        and {"names": [dump_name(name) for name in partition.names], "labels": dump_array(partition.labels)},
+        "premises": {
+            "input_bound": dump_array(premises.input_bound),
+            "state_bound": premises.state_bound if np.isfinite(premises.state_bound) else None,
+            "residual_bound": premises.residual_bound if len(premises.rows) else None,
+            "residual_rows": dump_array(premises.rows),
+            "initial_error": dump_array(premises.initial_error),
+        },
+        "small_model": {name: dump_array(getattr(small, name)) for name in ("A", "B", "C", "P", "left")},
+        "interface": {"K": dump_array(certificate.K), "Q": dump_array(small.Q), "R": dump_array(small.R)},
+        "modes": {
+            "basis": dump_array(small.basis),
+            "settling": small.settling,
+            "exact": small.exact,
+            "shares": dump_array(small.shares),
+        },
+        "quadratic": quadratic
+        and {
+            "decay_rate": quadratic.ellipsoid.decay_rate,
+            "residual_scale": quadratic.ellipsoid.residual_scale,
+            "scales": dump_array(quadratic.ellipsoid.scales),
+            "Z": dump_array(quadratic.ellipsoid.Z),
+        },
+    }
+
+
+def read(document: dict[str, Any], effort: float) -> LinearCertificate:
+    """Prove the certificate again, and check each claim against what was proved. No step depends on `effort`."""
+    system = enclose(_read_system(document["system"]))
+    premises = _read_premises(system, document["groups"], document["premises"])
+    (n, m), interface = system.B.shape, document["interface"]
+    mismatch = Mismatch(premises, _read_small_model(premises, document["small_model"], interface, document["modes"]))
+    proof = LinearProof(mismatch, read_array(interface["K"], (m, n)))
+    proof.require_input_limits()
+    quadratic = None
+    if part := document["quadratic"]:
+        numbers = read_number(part["decay_rate"]), read_number(part["residual_scale"])
+        ellipsoid = Ellipsoid(read_array(part["Z"], (n, n)), *numbers, read_array(part["scales"], mismatch.sizes.shape))
+        quadratic = EllipsoidProof(proof, ellipsoid)
+    certificate, claims = LinearCertificate(proof, quadratic), document["claims"]
+    proved = certificate.output_bounds
+    require_claim("output_bounds", read_array(claims["output_bounds"], proved.shape), proved)
+    require_claim("bound", read_number(claims["bound"]), certificate.bound)
+    if claims["quadratic_bound"] is not None:
+        bound = quadratic.bounds.max() if quadratic else np.inf
+        require_claim("quadratic_bound", read_number(claims["quadratic_bound"]), bound)
+    return certificate
+
+
+def _dump_system(source: Matrices | Network) -> dict[str, Any]:
+    if isinstance(source, Network):
+        return {"network": _dump_network(source)}
+    return {
+        **{name: dump_array(getattr(source, name)) for name in "ABC"},
+        "mass": None if source.mass is None else dump_array(source.mass),
+        "names": {role: list(source.names[role]) for role in ROLES},
+    }
+
+
+def _read_system(part: Any) -> Matrices | Network:
+    if "network" in part:
+        if len(part) > 1:
+            raise Malformed("the system is both a network and matrices")
+        return _read_network(part["network"])
+    A, B, C = (read_array(part[name], (None, None)) for name in "ABC")
+    mass = None if part["mass"] is None else read_array(part["mass"], A.shape)
+    return matrices(A, B, C, None, mass, {role: list(part["names"][role]) for role in ROLES})
+
+
+def _read_premises(system: LinearSystem, groups: Any, part: Any) -> LinearPremises:
+    partition, inputs = None, None
+    if groups is not None:
+        if not isinstance(system.source, Network):
+            raise Malformed("only a network has groups")
+        names = tuple(read_name(name) for name in groups["names"])
+        partition = Partition(system.source, _read_indices(groups["labels"], len(system.agents), len(names)), names)
+        if len(set(map(str, names))) < len(names) or not partition.sizes.all():
+            raise Malformed("a group is empty, or two groups share a name")
+        inputs = _count(system, partition, "inputs")
+    sizes, start = read_array(part["input_bound"], (inputs,)), read_array(part["initial_error"], system.A.shape[:1])
+    if (sizes <= 0).any() or (start < 0).any():
+        raise Malformed("an input bound is not positive, or an initial error is negative")
+    rows = read_array(part["residual_rows"], (None, None))
+    box = np.inf if part["state_bound"] is None else read_number(part["state_bound"], at_least=0)
+    limit = read_number(part["residual_bound"], at_least=0) if len(rows) else np.inf
+    return LinearPremises(system, partition, sizes, box, rows, limit, start)
+
+
+def _read_small_model(premises: LinearPremises, part: Any, interface: Any, modes: Any) -> SmallModel:
+    system, partition = premises.system, premises.partition
+    (n, m), drives = system.B.shape, len(premises.input_bound) + len(system.known_sizes)
+    P = read_array(part["P"], (n, partition and _count(system, partition, "states")))
+    order = P.shape[1]
+    if not order or premises.rows.shape[1] != order:
+        raise Malformed("the small model has no states, or the residual's rows do not fit it")
+    if not all(type(modes[key]) is int and 0 <= modes[key] <= order for key in ("settling", "exact")):
+        raise Malformed("a count of modes is out of range")
+    return SmallModel(
+        P=P,
+        left=read_array(part["left"], (order, n)),
+        A=read_array(part["A"], (order, order)),
+        B=read_array(part["B"], (order, drives)),
+        C=read_array(part["C"], (_count(system, partition, "outputs"), order)),
+        Q=read_array(interface["Q"], (m, order)),
+        R=read_array(interface["R"], (m, drives)),
+        basis=read_array(modes["basis"], (order, order)),
+        settling=modes["settling"],
+        shares=read_array(modes["shares"], (n, len(premises.rows))),
+        exact=modes["exact"],
+    )
+
+
+def _count(system: LinearSystem, partition: Partition | None, role: str) -> int:
+    return int((grouped(system, partition, role)[1] >= 0).sum())
