@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from symabs.certification.simulation_function import SimulationFunction as SimulationFunction
     from symabs.certification.simulation_function import check_simulation_function as check_simulation_function
     from symabs.compiler import to_casadi as to_casadi
+    from symabs.composition.search import compose as compose
+    from symabs.composition.subsystem import Subsystem as Subsystem
     from symabs.errors import CertificationError as CertificationError
     from symabs.errors import InfeasibleError as InfeasibleError
     from symabs.errors import InputError as InputError
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from symabs.errors import SymabsError as SymabsError
     from symabs.errors import SynthesisError as SynthesisError
     from symabs.errors import VerificationError as VerificationError
+    from symabs.linear import abstract_linear as abstract_linear
     from symabs.logic import Formula as Formula
     from symabs.logic import formula as formula
     from symabs.logic import monitor as monitor
@@ -67,13 +70,16 @@ _HOMES = {
     "SpecificationError": "errors",
     "Stress": "adversary",
     "Study": "reporting",
+    "Subsystem": "composition.subsystem",
     "SymabsError": "errors",
     "SynthesisError": "errors",
     "Table": "reading",
     "VerificationError": "errors",
+    "abstract_linear": "linear",
     "aggregate": "aggregation",
     "certify": "certification.certify",
     "check_simulation_function": "certification.simulation_function",
+    "compose": "composition.search",
     "find_partition": "partitioning",
     "formula": "logic",
     "hat": "model",

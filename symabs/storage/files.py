@@ -8,7 +8,12 @@ from symabs.errors import CertificationError, InputError, SymabsError, Verificat
 from symabs.storage.document import read_document, write_document
 
 # Each kind of file has a module here with `dump(object)` and `read(document, effort)`.
-KINDS = {"NetworkCertificate": "network", "PairCertificate": "pair"}
+KINDS = {
+    "LinearCertificate": "linear",
+    "NetworkCertificate": "network",
+    "PairCertificate": "pair",
+    "ComposedCertificate": "composition",
+}
 
 # Another release of SymPy or NumPy can subdivide differently. More effort makes up for that.
 _EFFORTS = (1.0, 10.0)
