@@ -17,6 +17,7 @@ from symabs.proof.network import Proof
 from symabs.proof.premises import Premises
 
 _GAIN_PRECISION = 1.003
+_CURED_BY_GAIN = ("λ + ϑ < 0", "Γ is stable", "tube", "domain")
 
 
 def certify(
@@ -60,7 +61,12 @@ def certify(
         gain = _least_gain(search, tolerance)
     elif gain is None:
         raise InputError("certify needs `gain`, the rate at which the interface removes errors, or a `tolerance`.")
-    proof = _prove(search, gain)
+    try:
+        proof = _prove(search, gain)
+    except CertificationError as error:
+        if search.has_feedback and error.condition in _CURED_BY_GAIN:
+            error.detail += _gain_advice(search, gain)
+        raise
     certificate = NetworkCertificate(proof, gain)
     if tolerance is not None and certificate.bound > tolerance:
         raise _out_of_reach(proof, tolerance, "There is no feedback to tune. Use more groups, or narrow `operating`.")
@@ -140,6 +146,14 @@ def _out_of_reach(proof: Proof, tolerance: float, advice: str) -> CertificationE
         f"the least bound found is {rounded_up(bounds.max())}, for agent {agent!r}, above the tolerance {tolerance:g}."
     )
     return CertificationError(f"{detail} {advice}", "tolerance", agent=agent)
+
+
+def _gain_advice(search: Search, gain: float) -> str:
+    for factor in (2, 4, 8, 32):
+        other = float(f"{(gain or _natural_rate(search)) * factor:.3g}")
+        if isinstance(_attempt(search, other), Proof):
+            return f" A bound was proved with gain={other:g}."
+    return ""
 
 
 def _input_advice(search: Search, gain: float, search_for: Callable[[Premises], Search]) -> str:

@@ -24,6 +24,7 @@ _MOST_POLISHED_STATES = 4
 class Sketch:
     """Corners of the Jacobians (agents x corners x rows x columns), and each agent's forcing and links."""
 
+    state: Floats
     local: Floats
     received: Floats
     sent: Floats
@@ -75,10 +76,10 @@ def sketch(jacobians: Sensitivity, mismatch: Interval, links: Floats, initial: F
     count = len(links)
     traits = np.column_stack([hull.lo.reshape(count, -1), hull.hi.reshape(count, -1), mismatch.magnitude, links])
     chosen = np.unique([traits.argmin(axis=0), traits.argmax(axis=0)])
-    sets = (jacobians.local, jacobians.received, jacobians.sent, jacobians.outputs)
-    local, received, sent, outputs = (corners(matrices, chosen) for matrices in sets)
+    sets = (jacobians.state, jacobians.local, jacobians.received, jacobians.sent, jacobians.outputs)
+    state, local, received, sent, outputs = (corners(matrices, chosen) for matrices in sets)
     bounded = bool(np.isfinite(hull.magnitude).all())
-    return Sketch(local, received, sent, outputs, mismatch[chosen], links[chosen], initial, bounded), chosen
+    return Sketch(state, local, received, sent, outputs, mismatch[chosen], links[chosen], initial, bounded), chosen
 
 
 def corners(matrices: MatrixSet, chosen: Ints) -> Floats:

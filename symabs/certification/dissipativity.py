@@ -92,8 +92,8 @@ def _passive_metric(model: Sketch) -> Floats | None:
         return None  # BᵀQB = CB must be positive, which fails at relative degree two
     problem = picos.Problem()
     matrix, margin = picos.SymmetricVariable("Q", size), picos.RealVariable("margin")
-    for corner in np.unique(model.local.reshape(-1, size, size), axis=0)[:48]:
-        motion = matrix * picos.Constant(corner / (abs(model.local).max() or 1.0))
+    for corner in np.unique(model.state.reshape(-1, size, size), axis=0)[:48]:
+        motion = matrix * picos.Constant(corner / (abs(model.state).max() or 1.0))
         problem.add_constraint(motion + motion.T + margin * picos.I(size) << 0)
     problem.add_constraint(matrix >> margin * picos.I(size))
     problem.add_constraint(matrix << 1e3 * np.eye(size))

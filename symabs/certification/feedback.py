@@ -9,7 +9,7 @@ import sympy as sp
 from scipy import linalg
 
 from symabs._values import Floats, Ints
-from symabs.certification.coordinates import Sketch, best_coordinates, corners, square_root
+from symabs.certification.coordinates import Sketch, best_coordinates, corners, is_stable, square_root
 from symabs.certification.solving import solve_lmi
 from symabs.compiler import compile_agent, jacobian
 from symabs.model import Agent, hat
@@ -95,11 +95,11 @@ def design_gain(tube: Tube, index: int, form: Form, model: Sketch, chosen: Ints,
     mean = effect.mean(axis=(0, 1))
     candidates = [gain * (np.eye(len(mean))[list(form.rows)] if form.rows else np.linalg.pinv(mean))]
     if len(mean) > 1:
-        candidates += _decay_gains(model.local, effect, gain)
+        candidates += _decay_gains(model.state, effect, gain)
     scores = [
         best_coordinates(model.with_feedback(effect.mean(1, keepdims=True) @ k), polish=False)[0] for k in candidates
     ]
-    return candidates[int(np.argmin(scores))]
+    return candidates[int(np.argmin(scores)) if is_stable(min(scores)) else -1]
 
 
 def _decay_gains(local: Floats, effect: Floats, gain: float) -> list[Floats]:

@@ -13,13 +13,15 @@ from symabs.certification.diagnosis import explain_instability, require_bounded_
 from symabs.certification.dissipativity import find_quadratic
 from symabs.certification.feedback import choose_forms, design_gain, direct_gain
 from symabs.certification.radii import find_radii
+from symabs.certification.response import find_response
 from symabs.errors import CertificationError
-from symabs.proof.comparison import ComparisonWitness, Coordinates, comparison_system
+from symabs.proof.comparison import ComparisonSystem, ComparisonWitness, Coordinates, comparison_system
 from symabs.proof.intervals import Interval
 from symabs.proof.mismatch import Operation
 from symabs.proof.network import Witness, build_laws, scaled
 from symabs.proof.premises import Premises
 from symabs.proof.quadratic import QuadraticWitness
+from symabs.proof.response import ResponseWitness
 from symabs.proof.sensitivity import Sensitivity, Tube
 from symabs.proof.topology import Topology
 
@@ -35,6 +37,7 @@ class _Round:
     sensitivities: list[Sensitivity]
     sketches: list[Sketch]
     comparison: ComparisonWitness | None
+    response: ResponseWitness | None
     quadratic: QuadraticWitness | None
     errors: list[Floats]
 
@@ -71,8 +74,7 @@ class Search:
         radii, frames = self.thinnest, None
         for attempt, widening in enumerate(_WIDENING):
             found = self._round(operation, radii, gain, frames)
-            # Coordinates are chosen again once the tube has about its size, and then kept.
-            frames = found.comparison.coordinates if found.comparison and attempt else None
+            frames = found.comparison.coordinates if found.comparison else None
             errors = [error.max(axis=0) for error in found.errors]
             if all((error * (1 + 1e-6) < radius).all() for error, radius in zip(errors, radii, strict=True)):
                 break
@@ -91,7 +93,7 @@ class Search:
         if with_quadratic and quadratic is None:
             with suppress(CertificationError):  # the bound per agent stands without it
                 quadratic = find_quadratic(operation, found.sensitivities, found.sketches)[0]
-        return Witness(self.law_of, self.forms, gains, tuple(radii), found.comparison, quadratic)
+        return Witness(self.law_of, self.forms, gains, tuple(radii), found.comparison, quadratic, found.response)
 
     def _operation(self, gains: tuple[Floats, ...]) -> Operation:
         return Operation(self.premises, build_laws(self.premises, self.law_of, self.forms, gains), self.topology)
@@ -126,9 +128,18 @@ class Search:
         for frames in choices():
             system = comparison_system(operation, sensitivities, self.mismatches, frames)
             if witness := find_radii(system, frames):
-                errors = [scaled(g, witness.peak[s]) for g, s in zip(system.state_gains, system.slots, strict=True)]
-                return _Round(sensitivities, sketches, witness, None, errors)
+                break
+        bounds = [_errors(system, witness.peak)] if witness else []
+        if response := find_response(operation, sensitivities, self.mismatches):
+            bounds.append(_errors(response[1], response[0].radii))
+        if bounds:
+            errors = [np.min(errors, axis=0) for errors in zip(*bounds, strict=True)]
+            return _Round(sensitivities, sketches, witness, response[0] if response else None, None, errors)
         try:
-            return _Round(sensitivities, sketches, None, *find_quadratic(operation, sensitivities, sketches))
+            return _Round(sensitivities, sketches, None, None, *find_quadratic(operation, sensitivities, sketches))
         except CertificationError:
             raise explain_instability(tube, system, self.forms, gain) from None
+
+
+def _errors(system: ComparisonSystem, radii: Floats) -> list[Floats]:
+    return [scaled(gains, radii[slots]) for gains, slots in zip(system.state_gains, system.slots, strict=True)]

@@ -63,6 +63,22 @@ class ComparisonSystem:
     output_gains: list[Floats]
 
 
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One law's share of a ComparisonSystem, with the members on the first axis.
+
+    `inward` leads from the coupled inputs to the blocks, and `outward` from the blocks to y.
+    """
+
+    local: Floats
+    inward: Floats
+    outward: Floats
+    forcing: Floats
+    start: Floats
+    state_gains: Floats
+    output_gains: Floats
+
+
 def peak_norms(matrices: MatrixSet, rows: list[slice], columns: list[slice], *, rates: bool = False) -> Floats:
     """The greatest norm of each block. With `rates`, a diagonal block gives its logarithmic norm."""
     scalar = all(block.stop - block.start == 1 for block in (*rows, *columns))
@@ -81,44 +97,55 @@ def comparison_system(
     mismatches: list[Interval],
     coordinates: tuple[Coordinates, ...],
 ) -> ComparisonSystem:
-    count, channels = operation.topology.count, unit_blocks(len(operation.channels))
-    width = max(len(frame.sizes) for frame in coordinates)
-    slot_of = np.full((count, width), -1)
-    inward, outward = np.zeros((2, count, width, len(channels)))
-    entries, slots, state_gains, output_gains = [], [], [], []
-    forcing: list[Floats] = []
-    start: list[Floats] = []
-    size = 0
+    parts, channels = [], unit_blocks(len(operation.channels))
     for law, jacobians, mismatch, frame in zip(operation.laws, sensitivities, mismatches, coordinates, strict=True):
-        blocks, members, states = frame.blocks, law.members, len(law.agent.states)
+        blocks, states = frame.blocks, len(law.agent.states)
         if frame.matrix.shape != (states, states) or sum(frame.sizes) != states or min(frame.sizes) < 1:
             raise CertificationError("the coordinates of the error do not fit the agent's states.", "coordinates")
-        back = inverse(frame.matrix)
-        slot = size + np.arange(len(members) * len(blocks)).reshape(len(members), -1)
-        size += slot.size
-        slot_of[members, : len(blocks)] = slot
-        local = peak_norms(jacobians.local.between(frame.matrix, back), blocks, blocks, rates=True)
-        entries.append(np.broadcast_arrays(local, slot[:, :, None], slot[:, None, :]))
-        inward[members, : len(blocks)] = peak_norms(jacobians.received.between(frame.matrix, None), blocks, channels)
-        outward[members, : len(blocks)] = peak_norms(jacobians.sent.between(None, back), channels, blocks).mT
+        back, outputs = inverse(frame.matrix), unit_blocks(len(law.agent.outputs))
         initial = Interval.around([operation.premises.initial_error[x.name] for x in law.agent.states])
-        for collected, errors in ((forcing, mismatch), (start, initial)):
-            norms = block_norms(frame.matrix @ errors[..., None], blocks, unit_blocks(1))[..., 0]
-            collected.append(np.broadcast_to(norms, slot.shape).ravel())
+        forcing, start = (block_norms(frame.matrix @ e[..., None], blocks, unit_blocks(1)) for e in (mismatch, initial))
+        parts.append(
+            Part(
+                local=peak_norms(jacobians.local.between(frame.matrix, back), blocks, blocks, rates=True),
+                inward=peak_norms(jacobians.received.between(frame.matrix, None), blocks, channels),
+                outward=peak_norms(jacobians.sent.between(None, back), channels, blocks),
+                forcing=forcing[..., 0],
+                start=start[..., 0],
+                state_gains=block_norms(back[None], unit_blocks(states), blocks),
+                output_gains=peak_norms(jacobians.outputs.between(None, back), outputs, blocks),
+            )
+        )
+    return assemble(operation, parts)
+
+
+def assemble(operation: Operation, parts: list[Part]) -> ComparisonSystem:
+    """Join the agents: Γ has |M̃_ℓk| times `inward` of agent ℓ times `outward` of agent k off its diagonal."""
+    count, width = operation.topology.count, max(part.local.shape[1] for part in parts)
+    slot_of = np.full((count, width), -1)
+    inward, outward = np.zeros((2, count, width, len(operation.channels)))
+    entries, slots, size = [], [], 0
+    for law, part in zip(operation.laws, parts, strict=True):
+        own = (law.members, slice(0, part.local.shape[1]))
+        slot = size + np.arange(part.forcing.size).reshape(part.forcing.shape)
+        slot_of[own], inward[own], outward[own] = slot, part.inward, part.outward.mT
+        entries.append(np.broadcast_arrays(part.local, slot[:, :, None], slot[:, None, :]))
         slots.append(slot)
-        state_gains.append(block_norms(back[None], unit_blocks(states), blocks))
-        outputs = unit_blocks(len(law.agent.outputs))
-        output_gains.append(peak_norms(jacobians.outputs.between(None, back), outputs, blocks))
+        size += slot.size
     links = operation.topology.links
     through = Interval(0.0, inward[links.row]) @ Interval(0.0, outward[links.col]).T
     across = (through * abs(links.data)[:, None, None]).hi
     entries.append(np.broadcast_arrays(across, slot_of[links.row, :, None], slot_of[links.col, None, :]))
-    values, rows, columns = (np.concatenate([entry[part].ravel() for entry in entries]) for part in range(3))
+    values, rows, columns = (np.concatenate([entry[index].ravel() for entry in entries]) for index in range(3))
     used = (rows >= 0) & (columns >= 0) & (values != 0)
-    matrix = sparse.csr_array((values[used], (rows[used], columns[used])), shape=(size, size))
-    owner = np.concatenate([np.repeat(law.members, s.shape[1]) for law, s in zip(operation.laws, slots, strict=True)])
     return ComparisonSystem(
-        matrix, np.concatenate(forcing), np.concatenate(start), slots, owner, state_gains, output_gains
+        sparse.csr_array((values[used], (rows[used], columns[used])), shape=(size, size)),
+        np.concatenate([part.forcing.ravel() for part in parts]),
+        np.concatenate([np.broadcast_to(part.start, part.forcing.shape).ravel() for part in parts]),
+        slots,
+        np.concatenate([np.repeat(law.members, s.shape[1]) for law, s in zip(operation.laws, slots, strict=True)]),
+        [part.state_gains for part in parts],
+        [part.output_gains for part in parts],
     )
 
 

@@ -1,7 +1,7 @@
 """The whole argument for a network.
 
-While every error is inside the tube, both bounds hold. The better of them keeps every error strictly
-inside the tube. So no error ever leaves it, and both bounds hold for ever.
+While every error is inside the tube, each of the bounds holds. The best of them keeps every error strictly
+inside the tube. So no error ever leaves it, and they all hold for ever.
 """
 
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ from symabs.proof.matrices import inverse
 from symabs.proof.mismatch import Operation
 from symabs.proof.premises import Premises
 from symabs.proof.quadratic import QuadraticWitness
+from symabs.proof.response import ResponseWitness, response_system
 from symabs.proof.sensitivity import Tube
 from symabs.proof.topology import Topology
 
@@ -36,6 +37,7 @@ class Witness:
     radii: tuple[Floats, ...]
     comparison: ComparisonWitness | None
     quadratic: QuadraticWitness | None
+    response: ResponseWitness | None = None
 
 
 @dataclass(frozen=True)
@@ -74,12 +76,15 @@ class Proof:
             raise CertificationError("the tube must have a positive radius.", "tube")
         self.sensitivities = Tube(operation, list(witness.radii)).sensitivities()
         self.conditions: list[Condition] = []
+        self._systems: list[tuple[comparison.ComparisonSystem, ComparisonWitness]] = []
+        mismatches = [operation.mismatch(law) for law in self.laws] if witness.comparison or witness.response else []
         if witness.comparison:
-            mismatches = [operation.mismatch(law) for law in self.laws]
             coordinates = witness.comparison.coordinates
             self.system = comparison.comparison_system(operation, self.sensitivities, mismatches, coordinates)
-            margin = comparison.check_comparison(self.system, witness.comparison, self.network.names)
-            self._note("comparison inequality", "Γ r̄ + d̄ < 0 for every agent", margin)
+            self._check(self.system, witness.comparison, "comparison inequality", "Γ r̄ + d̄ < 0 for every agent")
+        if witness.response:
+            system = response_system(operation, self.sensitivities, mismatches, witness.response.prototypes)
+            self._check(system, witness.response.comparison, "impulse response", "N ρ + c < ρ for every agent")
         if witness.quadratic:
             mismatches = [operation.mismatch(law, residual=False) for law in self.laws]
             self.agents = quadratic.dissipation(operation, self.sensitivities, mismatches, witness.quadratic.storage)
@@ -120,12 +125,17 @@ class Proof:
                     lo, hi = self.input_ranges[law.members, column].T
                     self._require_within(law, u, Interval(lo, hi), "input limits", "the input {} can need")
 
+    def _check(self, system: comparison.ComparisonSystem, radii: ComparisonWitness, name: str, statement: str) -> None:
+        self._note(name, statement, comparison.check_comparison(system, radii, self.network.names))
+        self._systems.append((system, radii))
+
     def _errors(self, gains: str, time: float, only_quadratic: bool = False) -> list[Floats]:
-        """Per law, members x components: the better of the two bounds."""
+        """Per law, members x components: the best of the bounds."""
         errors: list[Any] = [np.inf] * len(self.laws)
-        if self.witness.comparison and not only_quadratic:
-            radii = comparison.radii_at(self.witness.comparison, time)
-            errors = [scaled(g, radii[s]) for g, s in zip(getattr(self.system, gains), self.system.slots, strict=True)]
+        for system, witness in () if only_quadratic else self._systems:
+            radii = comparison.radii_at(witness, time)
+            for index, (gain, slots) in enumerate(zip(getattr(system, gains), system.slots, strict=True)):
+                errors[index] = np.minimum(errors[index], scaled(gain, radii[slots]))
         if self.witness.quadratic:
             radii = quadratic.radii_at(self.balance, self.witness.quadratic.decay_rate, self.delta, time)
             for index, (law, gain) in enumerate(zip(self.laws, getattr(self.agents, gains), strict=True)):
@@ -137,7 +147,7 @@ class Proof:
         return abs(stack([self.operation.deviation(law, y, law.group_agent.outputs[name]) for name, y in outputs]))
 
     def _require_closed(self) -> None:
-        if not (self.witness.comparison or self.witness.quadratic):
+        if not (self._systems or self.witness.quadratic):
             raise CertificationError("there is no bound to check.", "comparison inequality")
         for law, bounds, radius in zip(self.laws, self.state_bounds, self.witness.radii, strict=True):
             inside = (bounds < radius).all(axis=1)

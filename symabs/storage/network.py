@@ -16,6 +16,7 @@ from symabs.proof.laws import Form
 from symabs.proof.network import Proof, Witness
 from symabs.proof.premises import Premises
 from symabs.proof.quadratic import QuadraticWitness, Storage
+from symabs.proof.response import Prototypes, ResponseWitness
 from symabs.storage.claims import claimed, require_claim
 from symabs.storage.document import Malformed, dump_array, dump_name, read_array, read_name, read_number, read_range
 from symabs.storage.equations import dump_agent, dump_expression, read_agent, read_expression
@@ -50,6 +51,7 @@ def dump(certificate: NetworkCertificate) -> dict[str, Any]:
             "law_of": dump_array(witness.law_of),
         },
         "comparison": witness.comparison and _dump_comparison(witness.comparison),
+        "response": witness.response and _dump_response(witness.response),
         "quadratic": witness.quadratic and _dump_quadratic(witness.quadratic),
     }
 
@@ -66,6 +68,7 @@ def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
         tuple(read_array(law["tube"], (None,)) for law in laws),
         _read_comparison(document["comparison"]) if document["comparison"] else None,
         _read_quadratic(document["quadratic"]) if document["quadratic"] else None,
+        _read_response(document["response"]) if document.get("response") else None,
     )
     proof = Proof(premises, witness, effort)
     proof.require_input_limits()
@@ -200,6 +203,21 @@ def _read_comparison(part: Any) -> ComparisonWitness:
     return ComparisonWitness(
         tuple(frames), peak, steady, read_array(part["rates"], (None,)), read_array(part["excesses"], (None, None))
     )
+
+
+def _dump_response(witness: ResponseWitness) -> dict[str, Any]:
+    prototypes = [{"matrices": dump_array(p.matrices), "used_by": dump_array(p.used_by)} for p in witness.prototypes]
+    return {"prototypes": prototypes, "radii": dump_array(witness.radii)}
+
+
+def _read_response(part: Any) -> ResponseWitness:
+    prototypes = []
+    for entry in part["prototypes"]:
+        matrices = read_array(entry["matrices"], (None, None, None))
+        if not 0 < len(matrices) <= 64:
+            raise Malformed("a law must have from 1 to 64 prototypes")
+        prototypes.append(Prototypes(matrices, _read_indices(entry["used_by"], None, len(matrices))))
+    return ResponseWitness(tuple(prototypes), read_array(part["radii"], (None,)))
 
 
 def _dump_quadratic(witness: QuadraticWitness) -> dict[str, Any]:

@@ -1,0 +1,97 @@
+"""The course of the small model, within its region, that pushes one error hardest."""
+
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from symabs._values import Floats
+from symabs.adversary.influence import Course, ErrorDynamics
+from symabs.certification.base import Certificate
+from symabs.compiler import compile_agent
+from symabs.proof.intervals import Interval
+
+_DEGREE = 3
+
+
+class Steering:
+    """One program for IPOPT: Radau collocation on a fixed number of intervals, in variables scaled to the region."""
+
+    def __init__(self, certificate: Certificate, dynamics: ErrorDynamics, intervals: int) -> None:
+        model, self.region, self.intervals = certificate.reduced, certificate.region, intervals
+        self.states, inputs = self.region.states, len(model.inputs)
+        self.drive = np.vstack([self.region.inputs.reshape(-1, 2), self.region.signals.reshape(-1, 2)])
+        self._sizes = [_size(ranges) for ranges in (self.states, self.drive)]
+        self._middles = [Interval(*ranges.T).middle for ranges in (self.states, self.drive)]
+
+        points = intervals * _DEGREE + 1
+        scaled = ca.MX.sym("states", len(self.states), points), ca.MX.sym("drive", len(self.drive), intervals)
+        states, drive = (ca.diag(s) @ z + ca.DM(m) for z, s, m in zip(scaled, self._sizes, self._middles, strict=True))
+        lengths = ca.MX.sym("lengths", intervals)
+        noise = ca.MX.sym("noise", len(dynamics.disturbance_ranges), intervals)
+        weights, chosen = (
+            ca.MX.sym("weights", dynamics.lift.shape[0], intervals),
+            ca.MX.sym("chosen", dynamics.offset.nnz_in(3)),
+        )
+        slopes = ca.collocation_coeff(ca.collocation_points(_DEGREE, "radau"))[0]
+        rate = compile_agent(model).dynamics.map(_DEGREE)
+        defects, objective = [], dynamics.offset(states[:, -1], drive[:, -1], noise[:, -1], chosen)
+        for k in range(intervals):
+            own = states[:, k * _DEGREE : (k + 1) * _DEGREE + 1]
+            rates = rate(own[:, 1:], drive[:inputs, k], [], drive[inputs:, k], [], [])
+            defects.append(ca.vec(ca.diag(1 / self._sizes[0]) @ (own @ slopes - lengths[k] * rates)))
+            objective += dynamics.push((own[:, 0] + own[:, -1]) / 2, drive[:, k], noise[:, k], weights[:, k])
+        variables = ca.vertcat(*map(ca.vec, scaled))
+        rows = ca.DM(self.region.rows.reshape(-1, len(self.states))) @ states
+        program = {
+            "x": variables,
+            "p": ca.vertcat(lengths, ca.vec(noise), ca.vec(weights), chosen),
+            # The small penalty picks one course among those that push alike, as where a position has no box.
+            "f": -objective / (certificate.bound or 1.0)
+            + 1e-4 * ca.sum1(ca.sqrt(1 + variables**2)) / variables.numel(),
+            "g": ca.vertcat(*defects, ca.vec(rows)),
+        }
+        settings = {"print_level": 0, "sb": "yes", "max_iter": 150, "tol": 1e-6, "bound_relax_factor": 0}
+        options = {"ipopt": settings, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        self._solver = ca.nlpsol("stress", "ipopt", program, options | {"expand": dynamics.lift.shape[0] <= 300})
+
+    def resting(self, times: Floats, disturbances: Floats, random: np.random.Generator) -> Course:
+        """A first guess near the middle of the region, but off it, where the push often has no slope."""
+        states, drive = (
+            m + 0.1 * s * random.uniform(-1, 1, len(m)) for m, s in zip(self._middles, self._sizes, strict=True)
+        )
+        held = np.clip(states, *self.states.T), np.clip(drive, *self.drive.T), disturbances
+        return Course(
+            times, np.tile(held[0], (len(times), 1)), *(np.tile(row, (self.intervals, 1)) for row in held[1:])
+        )
+
+    def solve(self, course: Course, integrals: Floats, chosen: Floats, clearance: float) -> Course:
+        """Keep `clearance`, a share of each range, from the region's edge, for what happens between the points."""
+        points = self.intervals * _DEGREE + 1
+        inside = self.states + clearance * (self._sizes[0] * (np.ptp(self.states, axis=1) > 0))[:, None] * [1, -1]
+
+        def packed(states: Any, drive: Any) -> Floats:
+            parts = np.broadcast_to(states, (points, len(self.states))), np.broadcast_to(drive, course.drive.shape)
+            return np.concatenate(
+                [((v - m) / s).ravel() for v, m, s in zip(parts, self._middles, self._sizes, strict=True)]
+            )
+
+        limits = np.concatenate([np.zeros((points - 1) * len(self.states)), np.tile(self.region.limits, points)])
+        result = self._solver(
+            x0=packed(np.repeat(course.states, _DEGREE, axis=0)[:points], course.drive),
+            p=np.concatenate([np.diff(course.times), course.disturbances.ravel(), integrals.ravel(), chosen]),
+            lbx=packed(inside[:, 0], self.drive[:, 0]),
+            ubx=packed(inside[:, 1], self.drive[:, 1]),
+            lbg=-limits * (1 - clearance),
+            ubg=limits * (1 - clearance),
+        )
+        states, drive = np.split(np.nan_to_num(result["x"].full().ravel()), [points * len(self.states)])
+        states = states.reshape(points, -1)[::_DEGREE] * self._sizes[0] + self._middles[0]
+        drive = drive.reshape(course.drive.shape) * self._sizes[1] + self._middles[1]
+        return replace(course, states=np.clip(states, *inside.T), drive=np.clip(drive, *self.drive.T))
+
+
+def _size(ranges: Floats) -> Floats:
+    half = np.ptp(ranges, axis=1) / 2
+    return np.where(np.isfinite(half) & (half > 0), half, 1.0)

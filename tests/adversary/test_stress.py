@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import sympy as sp
+
+import symabs as sa
+
+x, v, u, a, d, s = sp.symbols("x v u a d s")
+
+
+def pair(agent, **parameters):
+    return sa.aggregate(sa.Network(agent, np.zeros((2, 2)), parameters=parameters), {"all": [0, 1]})
+
+
+def test_rooms_come_within_a_tenth_of_their_bound(ring):
+    certificate = sa.certify(ring, operating={x: (16, 22), u: (0, 5)}, gain=2.5)
+    found = sa.stress(certificate, targets=1)
+    assert 1 / 1.1 <= found.share <= 1
+    assert found.max_error == found.run.max_error == pytest.approx(found.share * certificate.bound)
+    assert 16 <= found.run.abstract_states.min() <= found.run.abstract_states.max() <= 22
+    assert sa.simulate(certificate, **found.arguments).max_error == found.max_error
+
+
+def test_a_resonant_disturbance_is_found():
+    agent = sa.Agent({x: v, v: -x - v / 2 + d}, disturbances=[d], outputs=[x], limits={d: (-1, 1)})
+    certificate = sa.certify(pair(agent))
+    worst = 1 / np.tanh(np.pi * 0.25 / (2 * np.sqrt(1 - 0.25**2)))  # the integral of |impulse response|
+    assert worst <= certificate.bound <= 1.05 * worst
+    assert 0.8 * worst <= sa.stress(certificate, targets=1).max_error <= worst
+
+
+def test_the_worst_signal_and_state_are_found():
+    agent = sa.Agent({x: a * (s - x) + u}, inputs=[u], signals=[s], limits={s: (-3, 1)})
+    certificate = sa.certify(pair(agent, a=[0.5, 1.5]), operating={x: (0, 1), u: (-9, 9)}, gain=1)
+    assert sa.stress(certificate).max_error == pytest.approx(0.5 * 4 / 1.5, rel=0.02)
+
+
+def test_an_initial_error_that_overshoots_is_found():
+    agent = sa.Agent({x: v, v: -4 * x - 4 * v}, outputs=[x])
+    certificate = sa.certify(pair(agent), initial_error={v: 1})
+    assert sa.stress(certificate).max_error == pytest.approx(1 / (2 * np.e), rel=0.01)
+    assert 1 / (2 * np.e) <= certificate.bound <= 1.03 / (2 * np.e)
+
+
+def test_bad_arguments(ring):
+    with pytest.raises(sa.InputError, match="needs a certificate"):
+        sa.stress(ring)
