@@ -1,11 +1,17 @@
-"""Piecewise-linear predicates as conjunctions and disjunctions of linear ones, with the same robustness."""
+"""Predicates as conjunctions and disjunctions of linear ones, with the same robustness.
+
+A part that is not piecewise linear, such as x * y, counts as one more variable.
+"""
 
 import itertools
 import math
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
+
+import sympy as sp
 
 from symabs._values import FrozenMap
 from symabs.errors import SpecificationError
@@ -13,16 +19,28 @@ from symabs.logic import formulas as f
 from symabs.logic.normal import Gate, nodes
 
 MAX_PIECES = 4096
+_SYMBOLIC: dict[str, Any] = {"+": sp.Add, "-": operator.neg, "*": sp.Mul, "/": operator.truediv, "pow": sp.Pow}
+_SYMBOLIC |= {"abs": sp.Abs, "min": sp.Min, "max": sp.Max, "sqrt": sp.sqrt, "exp": sp.exp, "ln": sp.log}
+_SYMBOLIC |= {"log": sp.log, "sin": sp.sin, "cos": sp.cos, "tanh": sp.tanh}
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
     """Σ weight · variable + constant, exactly. As a predicate: that is above 0, or if not `strict` at least 0."""
 
-    weights: Mapping[str, Fraction]
+    weights: Mapping[Any, Fraction]
     constant: Fraction
     strict: bool = False
     text: str = ""
+
+    @property
+    def curved(self) -> bool:
+        """Whether a key of `weights` is a nonlinear term, not a name."""
+        return not all(isinstance(key, str) for key in self.weights)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(n for key in self.weights for n in ((key,) if isinstance(key, str) else key.names)))
 
 
 def linear_predicate(high: f.Term, low: f.Term, strict: bool, text: str) -> Any:
@@ -61,10 +79,31 @@ def pieces(term: f.Term) -> Any:
             return Gate(False, (parts[0], _scaled(parts[0], Fraction(-1))))
         case "min" | "max", _:
             return Gate(term.operator == "min", tuple(parts))
-    raise SpecificationError(
-        f"`{term}` is not piecewise linear. A controller's formula and cost may hold sums, constant factors, "
-        "abs, min and max."
-    )
+        case "pow", [_, Fraction() as exponent] if exponent == 1:
+            return parts[0]
+    return Linear(FrozenMap({term: Fraction(1)}), Fraction(0))
+
+
+def symbolic(term: f.Term | Linear | str, values: Mapping[str, sp.Expr]) -> sp.Expr:
+    """A term in SymPy, with exact numbers. A name that `values` lacks becomes a symbol."""
+    if isinstance(term, Linear):
+        addends = (sp.Rational(weight) * symbolic(key, values) for key, weight in term.weights.items())
+        return sp.Add(sp.Rational(term.constant), *addends)
+    if isinstance(term, f.Constant):
+        return sp.Rational(repr(term.value))
+    if not isinstance(term, f.Operation):
+        name = term.name if isinstance(term, f.Variable) else str(term)
+        return values.get(name, sp.Symbol(name))
+    arguments = [symbolic(argument, values) for argument in term.arguments]
+    try:
+        if term.operator == "pow" and arguments[1].is_number and abs(arguments[1]) > 1000:
+            raise ValueError
+        result = _SYMBOLIC[term.operator](*arguments)
+        if result.has(sp.I, sp.zoo, sp.nan, sp.oo) or (result.is_number and not math.isfinite(float(result))):
+            raise ValueError
+    except (ValueError, TypeError, OverflowError):
+        raise SpecificationError(f"`{term}` has no real value of a size that a plan can hold.") from None
+    return result
 
 
 def _mapped(tree: Any, change: Any, flip: bool = False) -> Any:

@@ -47,7 +47,7 @@ def monitor(spec: Any, trace: Any, *, step: float = 1.0) -> Verdict:
     def slack(leaf: Any) -> tuple[Floats, bool]:
         high, low, strict, text = leaf
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(_value(high, columns) - _value(low, columns), length)
+            values = np.broadcast_to(term_values(high, columns) - term_values(low, columns), length)
         if not np.isfinite(values).all():
             raise InputError(f"`{text}` has no finite value at sample {np.argmin(np.isfinite(values))}.")
         return values, strict
@@ -118,12 +118,12 @@ def evaluate(root: Any, slack: Callable[[Any], tuple[Floats, bool]], flags: Any,
     return Verdict(True if sure > 0 else None if possible > 0 else False, float(robustness) + 0.0)
 
 
-def _value(term: Any, columns: dict[str, Floats]) -> Any:
+def term_values(term: Any, columns: dict[str, Floats]) -> Any:
     if isinstance(term, f.Constant):
         return np.float64(term.value)
     if isinstance(term, f.Variable):
         return columns[term.name]
-    values = [_value(argument, columns) for argument in term.arguments]
+    values = [term_values(argument, columns) for argument in term.arguments]
     return _UNARY[term.operator](*values) if term.operator in _UNARY else reduce(_FOLDED[term.operator], values)
 
 

@@ -1,8 +1,9 @@
-"""Predicates and the operating region as linear conditions on the plant's state, command and signals."""
+"""Predicates and the operating region as conditions on the plant's state, command and signals."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,18 @@ import sympy as sp
 
 from symabs._values import Floats
 from symabs.certification.base import Region
-from symabs.errors import SpecificationError
-from symabs.logic.affine import Linear
+from symabs.logic.affine import Linear, symbolic
 from symabs.model import Agent
-from symabs.synthesis.plant import Plant, affine_parts
+from symabs.synthesis.curves import Curve
+from symabs.synthesis.plant import Plant, affine_parts, decimal, fractions
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
     """g = state · x + command · q + signals · d + constant − outputs · margins must be at least 0.
 
-    With the signals held, g'' lies between `bend[0]` · x'(0) and `bend[1]` · x'(0), entry by entry,
-    throughout a step. A departure of the model's signals changes g at a rate between `push[0]` and
-    `push[1]` times that departure.
+    `exact` has the weights of (x, q, d, 1) as fractions, if they are rational. A nonlinear condition has a
+    `curve` in (x, q, d, the outputs' errors), and its weights are 1 for the variables that occur.
     """
 
     text: str
@@ -32,8 +32,22 @@ class Condition:
     signals: Mapping[str, float]
     constant: float
     outputs: Floats
-    bend: tuple[Floats, Floats]
-    push: tuple[Floats, Floats]
+    exact: Any = None
+    curve: Curve | None = None
+
+    @cached_property
+    def moves(self) -> bool:
+        return bool(self.state.any())
+
+    @cached_property
+    def jumps(self) -> bool:
+        return bool(self.command.any())
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether this only compares one command with a number, which takes no rounding."""
+        alone = np.count_nonzero(self.command) == np.abs(self.command).sum() == 1
+        return bool(alone and not (self.moves or self.signals or self.curve))
 
 
 class Conditions:
@@ -41,51 +55,61 @@ class Conditions:
 
     def __init__(self, model: Agent, plant: Plant) -> None:
         self.model, self.plant = model, plant
+        self._variables = (*model.states, *model.inputs)
+        self._own = {variable.name: variable for variable in self._variables} | dict(model.outputs)
+        self._made_for: dict[Any, Condition] = {}
 
     def predicate(self, piece: Linear, *, nominal: bool = False) -> Condition:
-        """A linear predicate. A `nominal` one takes each command for its input, as a cost does."""
-        model = self.model
-        outputs = {name: y for name, y in model.outputs.items() if name in piece.weights}
-        known = {variable.name: variable for variable in (*model.states, *model.inputs)} | outputs
-        signals = {name: float(weight) for name, weight in piece.weights.items() if name not in known}
-        expression = sp.Rational(piece.constant) + sum(
-            sp.Rational(weight) * known[name] for name, weight in piece.weights.items() if name in known
-        )
+        """A predicate. A `nominal` one takes each command for its input, as a cost does."""
+        key = (tuple(piece.weights.items()), piece.constant, piece.strict, piece.text, nominal)
+        if key not in self._made_for:
+            self._made_for[key] = self._predicate(piece, nominal)
+        return self._made_for[key]
+
+    def _predicate(self, piece: Linear, nominal: bool) -> Condition:
+        model, values, factor = self.model, dict(self._own), sp.S.One
         for u, scale in zip(model.inputs, self.plant.scales, strict=True):
-            if scale != 1 and u.name in piece.weights and not nominal:
-                if len(piece.weights) > 1:
-                    raise SpecificationError(
-                        f"`{piece.text}` is not linear once the input {u} is rescaled. Compare {u} with numbers only."
-                    )
-                expression = sp.Rational(piece.weights[u.name]) * u + sp.Rational(piece.constant) * scale
+            if not nominal:
+                values[u.name] = u / scale
+                factor = scale if tuple(piece.weights) == (u.name,) else factor
+        signals = tuple(sp.Symbol(name) for name in piece.names if name not in values)
         weights = np.array([abs(float(piece.weights.get(name, 0))) for name in model.outputs])
-        return self._made(piece.text, expression, piece.strict, signals, weights)
+        expression = sp.Add(*(addend * factor for addend in sp.Add.make_args(symbolic(piece, values))))
+        if not piece.curved and (made := self._linear(piece.text, expression, piece.strict, signals, weights)):
+            return made
+        errors = {name: sp.Dummy() for name in model.outputs if name in piece.names}
+        values |= {name: values[name] + error for name, error in errors.items()}
+        used = np.array([name in errors for name in model.outputs], dtype=float)
+        return self._curved(piece.text, symbolic(piece, values), piece.strict, signals, used, tuple(errors.values()))
 
     def region(self, region: Region, owner: str) -> tuple[Condition, ...]:
         """One condition per finite side of the region. An input's range becomes one on its command."""
         model, found = self.model, []
         scales = (*[sp.S.One] * len(model.states), *self.plant.scales)
         ranges = (*region.states.tolist(), *region.inputs.tolist())
-        for variable, scale, limits in zip((*model.states, *model.inputs), scales, ranges, strict=True):
+        for variable, scale, limits in zip(self._variables, scales, ranges, strict=True):
             for sign, relation, limit in zip((1, -1), (">=", "<="), limits, strict=True):
                 if math.isfinite(limit):
-                    expression = sign * (variable - sp.Rational(limit) * scale)
-                    found.append(self._made(f"{variable} {relation} {limit:g} ({owner})", expression))
+                    expression = sign * (variable - sp.Rational(decimal(limit)) * scale)
+                    found.append((f"{variable} {relation} {limit:g} ({owner})", expression))
         for row, limit, label in zip(region.rows, region.limits, region.labels, strict=True):
             if math.isfinite(limit):
                 value = sum(sp.Rational(float(weight)) * x for weight, x in zip(row, model.states, strict=True))
                 text = f"{label} within {limit:g} ({owner})"
-                found += [self._made(text, sp.Rational(float(limit)) + sign * value) for sign in (1, -1)]
-        return tuple(found)
+                found += [(text, sp.Rational(decimal(limit)) + sign * value) for sign in (1, -1)]
+        none = np.zeros(len(model.outputs))
+        return tuple(self._linear(t, g, False, (), none) or self._curved(t, g, False, (), none, ()) for t, g in found)
 
-    def _made(
-        self, text: str, expression: sp.Expr, strict: bool = False, signals: Any = (), outputs: Floats | None = None
-    ) -> Condition:
-        model, plant = self.model, self.plant
-        parts = affine_parts(expression, (*model.states, *model.inputs))
+    def _linear(self, text: str, g: sp.Expr, strict: bool, signals: Any, outputs: Floats) -> Condition | None:
+        parts = affine_parts(g, (*self._variables, *signals))
         if parts is None:
-            raise SpecificationError(f"`{text}` speaks of an output that is not linear in the states.")
-        state, command = np.split(np.array(parts[0], dtype=float), [len(model.states)])
-        outputs = np.zeros(len(model.outputs)) if outputs is None else outputs
-        bend, push = plant.swept(state, plant.A), plant.swept(state, plant.E)
-        return Condition(text, strict, state, command, dict(signals), float(parts[1]), outputs, bend, push)
+            return None
+        state, command, rest = np.split(np.array(parts, dtype=float), [len(self.model.states), len(self._variables)])
+        weights = dict(zip(map(str, signals), rest.tolist(), strict=False))
+        return Condition(text, strict, state, command, weights, float(rest[-1]), outputs, fractions(parts))
+
+    def _curved(self, text: str, g: sp.Expr, strict: bool, signals: Any, outputs: Floats, errors: Any) -> Condition:
+        used = np.array([variable in g.free_symbols for variable in self._variables], dtype=float)
+        state, command = np.split(used, [len(self.model.states)])
+        curve = Curve((g,), (*self._variables, *signals, *errors))
+        return Condition(text, strict, state, command, dict.fromkeys(map(str, signals), 1.0), 0.0, outputs, None, curve)

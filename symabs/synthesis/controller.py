@@ -1,8 +1,9 @@
 """`synthesize`, and the controller that it returns."""
 
 import math
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,32 +14,25 @@ from symabs.certification.base import Certificate, Region
 from symabs.compiler import to_casadi
 from symabs.errors import InputError, ModelError, SpecificationError
 from symabs.logic import formulas as f
-from symabs.logic.affine import Linear, linear_predicate, pieces
+from symabs.logic.affine import Linear, linear_predicate, symbolic
 from symabs.logic.monitoring import Verdict, common_length, evaluate, read_trace
-from symabs.logic.normal import Gate, Sweep, nodes, normal_form
-from symabs.logic.parser import formula, term
+from symabs.logic.normal import Gate, Sweep, in_steps, nodes, normal_form
+from symabs.logic.parser import formula
 from symabs.model import Agent
 from symabs.model.symbols import by_name, entries, name_of
+from symabs.proof.enclosure import enclose
+from symabs.proof.intervals import Interval
 from symabs.synthesis.conditions import Condition, Conditions
-from symabs.synthesis.planner import MAX_STEPS, Planner
-from symabs.synthesis.plant import Plant, linear_plant
+from symabs.synthesis.costs import cost_text, make_cost
+from symabs.synthesis.obligations import lead
+from symabs.synthesis.plan import Plan, whole_plan
+from symabs.synthesis.planner import MAX_STEPS, RESOLUTION, Planner
+from symabs.synthesis.plant import LinearPlant, Plant, make_plant, refined, scale_range
+from symabs.synthesis.search import Problem
 from symabs.synthesis.signals import Signals
 
 if TYPE_CHECKING:
     import casadi
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """What every plan shares. `demand` is the formula's normal form over conditions; `box` bounds (x, q)."""
-
-    plant: Plant
-    demand: Any
-    texts: tuple[str, ...]
-    region: tuple[Condition, ...]
-    box: Floats
-    cost: tuple[tuple[Condition, ...], ...]
-    signal_ranges: Mapping[str, tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +51,21 @@ class Controller:
     signal_names: tuple[str, ...]
     forecast: tuple[str, ...]
     signal_rates: Mapping[str, float]
+    cost: str
+    soft: bool
     _problem: Problem = field(kw_only=True)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keywords with which `synthesize` makes this controller again, as text, numbers, lists and dicts."""
+        signals = {"forecast": list(self.forecast), "signal_rates": dict(self.signal_rates)}
+        return {"step": self.step, "horizon": self.horizon, "cost": self.cost, **signals, "soft": self.soft}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the controller and its subject as JSON. An earlier file is replaced whole or not at all."""
+        from symabs import storage
+
+        storage.save(self, path)
 
     @property
     def input_law(self) -> "casadi.Function":
@@ -79,11 +87,31 @@ class Controller:
         ranges = self._problem.signal_ranges
         return Planner(self, Signals(functions, ranges, self.signal_rates, self.forecast, self.step, duration))
 
+    def plan(self, initial: Any, *, duration: float | None = None, signals: Any = None) -> Plan:
+        """One plan for a whole run, made at once and with every signal forecast.
+
+        `initial` is the small model's state, as a sequence or a mapping by name. `duration` is by default the
+        horizon, or the formula's last deadline if that is later.
+        """
+        steps: float = max(self.horizon, lead(self._problem.demand, self.step))
+        if duration is not None:
+            steps = in_steps(number(duration, "duration", above=0), self.step)
+        if steps != int(steps) or steps > MAX_STEPS:
+            raise InputError(f"A plan must last a whole number of steps up to {MAX_STEPS}, not {steps:g}.")
+        if isinstance(initial, Mapping):
+            names = [state.name for state in self.model.states]
+            given = by_name(initial, names, "initial")
+            if missing := [name for name in names if name not in given]:
+                raise InputError(f"initial lacks {listing(missing)}.")
+            initial = [given[name] for name in names]
+        return whole_plan(replace(self, forecast=self.signal_names).start(signals, steps * self.step), initial)
+
     def judge(self, time: Any, lowest: Any, highest: Any, signals: Any) -> Verdict:
         """The monitor's verdict for the real agents, on a uniform grid of times.
 
         `lowest` and `highest` map the small model's names to the least and greatest value of the agents that
-        each stands for. Every predicate is taken at its worst over those.
+        each stands for. Every predicate is taken at its worst over those. Where plans may meet a threshold
+        exactly, a sample that misses it by integration error alone counts as lying on it.
         """
         times = read_trace({"time": time}, ["time"], "The grid")["time"]
         step = float(times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else self.step
@@ -96,8 +124,15 @@ class Controller:
         length = common_length([times, *low.values(), *high.values()])
 
         def slack(piece: Linear) -> tuple[Floats, bool]:
+            if piece.curved:
+                box = {sp.Symbol(name): Interval(low[name], high[name]) for name in piece.names}
+                least = np.broadcast_to(enclose(symbolic(piece, {}), box).lo, length)
+                return np.where(np.isnan(least), -math.inf, least), piece.strict
             worst = (float(weight) * (low if weight > 0 else high)[name] for name, weight in piece.weights.items())
-            return sum(worst, np.full(length, float(piece.constant))), piece.strict
+            values = sum(worst, np.full(length, float(piece.constant)))
+            if self._problem.exact and not piece.strict:
+                values[(values < 0) & (values > -RESOLUTION * (1 + abs(piece.constant)))] = 0
+            return values, piece.strict
 
         return evaluate(normal_form(self.specification, linear_predicate), slack, outside, length, step)
 
@@ -105,7 +140,7 @@ class Controller:
         """The constant thresholds that the formula puts on single variables, in rising order."""
         found: dict[str, set[float]] = {}
         for piece in nodes(normal_form(self.specification, linear_predicate)):
-            if isinstance(piece, Linear) and len(piece.weights) == 1:
+            if isinstance(piece, Linear) and len(piece.weights) == 1 and not piece.curved:
                 [(name, weight)] = piece.weights.items()
                 if name not in self.signal_names:
                     found.setdefault(name, set()).add(float(-piece.constant / weight))
@@ -124,20 +159,25 @@ def synthesize(
     cost: Any = "effort",
     forecast: Any = (),
     signal_rates: Any = None,
+    soft: bool = False,
 ) -> Controller:
     """A controller that makes a formula hold for every real agent of a certificate, or for a lone Agent.
 
     It plans `horizon` steps of length `step` ahead, and further where a deadline lies further. `cost` is
-    "effort" (the sum of the inputs' magnitudes) or a convex piecewise-linear term that each step pays.
+    "effort" (the inputs' magnitudes), "energy" (their squares), "robustness" (to make it greatest), or a convex
+    term, piecewise linear or quadratic, that each step pays.
     Signals are measured; those named in `forecast` (or all, with True) are also previewed. `signal_rates`
     maps a signal to the most that it changes per unit of time, which narrows the margin that covers it.
+    A `soft` controller goes on where the formula can't be met, with the least violation, and reports that.
     """
     model, region = _small_model(subject)
     spec, step = formula(spec), number(step, "step", above=0)
     steps = number(horizon, "horizon", at_least=1)
     if steps != int(steps) or steps > MAX_STEPS:
         raise InputError(f"horizon counts steps, so it must be a whole number up to {MAX_STEPS}, not {steps:g}.")
-    certified = isinstance(subject, Certificate)
+    if not isinstance(soft, bool | np.bool_):
+        raise InputError(f"soft must be True or False, not {soft!r:.60}.")
+    certified, cost = isinstance(subject, Certificate), cost_text(cost)
     names = _signal_names(model, spec, certified)
     if isinstance(forecast, bool):
         forecast = names if forecast else ()
@@ -152,19 +192,37 @@ def synthesize(
                 f"The signal {name} may do anything between two samples. Give it `limits` in the Agent, or its "
                 f"greatest rate of change in signal_rates."
             )
-    plant = linear_plant(model, region.states, step)
+    for disturbance in model.disturbances:
+        low, high = ranges[disturbance.name] = model.range_of(disturbance)
+        if math.isinf(high - low):
+            raise ModelError(f"The disturbance {disturbance} is unbounded. Give it `limits` in the Agent.")
+    plant = make_plant(model, region.states, step)
     conditions = Conditions(model, plant)
     demand = _with_conditions(normal_form(spec, linear_predicate), conditions)
+    predicates = [node for node in nodes(demand) if isinstance(node, Condition)]
+    limits = conditions.region(region, "operating region" if certified else "limits")
+    curved = any(condition.curve for condition in (*predicates, *limits))
     problem = Problem(
-        plant,
+        refined(plant) if curved else plant,
         demand,
-        tuple(dict.fromkeys(node.text for node in nodes(demand) if isinstance(node, Condition))),
-        conditions.region(region, "operating region" if certified else "limits"),
+        tuple(dict.fromkeys(condition.text for condition in predicates)),
+        limits,
         _box(model, plant, region),
-        _cost(cost, conditions, names),
+        make_cost(cost, conditions, names, _shares(subject, model)),
         FrozenMap(ranges),
+        curved or not isinstance(plant, LinearPlant),
+        not (curved or certified or plant.driving) and isinstance(plant, LinearPlant),
     )
-    return Controller(subject, model, spec, step, int(steps), names, forecast, FrozenMap(rates), _problem=problem)
+    settings = (step, int(steps), names, forecast, FrozenMap(rates), cost, bool(soft))
+    return Controller(subject, model, spec, *settings, _problem=problem)
+
+
+def _shares(subject: Any, model: Agent) -> Floats:
+    """How many real inputs each of the model's drives, relative to the mean."""
+    guide = getattr(subject.refinement, "guide", None) if isinstance(subject, Certificate) else None
+    followed = guide.stands_for["inputs"].index.ravel() if guide else np.zeros(0, int)
+    counts = np.maximum(np.bincount(followed[followed >= 0], minlength=len(model.inputs)), 1)
+    return np.asarray(counts * len(counts) / max(counts.sum(), 1))
 
 
 def _small_model(subject: Any) -> tuple[Agent, Region]:
@@ -172,7 +230,7 @@ def _small_model(subject: Any) -> tuple[Agent, Region]:
         return subject.reduced, subject.region
     if not isinstance(subject, Agent):
         raise InputError(f"synthesize needs a certificate (from certify) or an Agent, not {type(subject).__name__}.")
-    extras = {"parameters": subject.parameters, "coupled inputs": subject.coupled, "disturbances": subject.disturbances}
+    extras = {"parameters": subject.parameters, "coupled inputs": subject.coupled}
     for what, symbols in extras.items():
         if symbols:
             raise ModelError(
@@ -194,6 +252,8 @@ def _signal_names(model: Agent, spec: f.Formula, certified: bool) -> tuple[str, 
         if isinstance(node, f.Flag) and node.name in own:
             raise SpecificationError(f"{node} is a number, not true or false. Compare it, as in `{node} >= 0`.")
     for name in spec.names:
+        if sp.Symbol(name) in model.disturbances:
+            raise SpecificationError(f"The formula names the disturbance {name}, which is unknown. Make it a signal.")
         if name in own and certified and name not in model.outputs:
             raise SpecificationError(
                 f"The formula names {name}, but the certificate bounds only the outputs ({listing(model.outputs)}). "
@@ -221,36 +281,8 @@ def _with_conditions(node: Any, conditions: Conditions) -> Any:
 
 def _box(model: Agent, plant: Plant, region: Region) -> Floats:
     """The ranges of the states and the commands."""
-    commands = []
-    for scale, limits in zip(plant.scales, region.inputs.tolist(), strict=True):
-        slopes = [float(scale.coeff(x)) for x in model.states]
-        ends = [sorted(slope * end for end in box) for slope, box in zip(slopes, region.states, strict=True) if slope]
-        offset = float(scale.xreplace(dict.fromkeys(model.states, sp.S.Zero)))
-        corners = [u * (offset + sum(end[side] for end in ends)) if u else 0.0 for u in limits for side in (0, 1)]
-        commands.append((min(corners), max(corners)))
-    return frozen([*region.states, *commands])
-
-
-def _cost(cost: Any, conditions: Conditions, signals: tuple[str, ...]) -> tuple[tuple[Condition, ...], ...]:
-    """The cost of a step as a sum of maxima of linear pieces."""
-    model = conditions.model
-    if cost is None or (isinstance(cost, str) and cost == "effort"):
-        addends: Any = [abs(f.Variable(u.name)) for u in model.inputs]
-    else:
-        if isinstance(cost, sp.Expr):
-            cost = str(cost.xreplace({s: sp.Symbol(f.quoted(s.name)) for s in cost.free_symbols}))
-        total = term(cost)
-        known = [*model.outputs, *(v.name for v in (*model.states, *model.inputs)), *signals]
-        for name in total.names:
-            if name not in known:
-                hint = suggest(name, ["effort", *known])
-                raise InputError(f"cost must be 'effort' or a term in the model's variables, not {name!r}. {hint}")
-        addends = total.arguments if isinstance(total, f.Operation) and total.operator == "+" else [total]
-    result = []
-    for addend in addends:
-        tree = list(nodes(pieces(addend)))
-        if any(isinstance(node, Gate) and node.every for node in tree):
-            raise InputError(f"The cost must be convex, but `{addend}` is not.")
-        linear = (Linear(n.weights, n.constant, text=str(addend)) for n in tree if isinstance(n, Linear))
-        result.append(tuple(conditions.predicate(piece, nominal=True) for piece in linear))
-    return tuple(result)
+    commands = (
+        Interval(*limits) if scale == 1 else Interval(*limits) * scale_range(scale, model, region.states)
+        for scale, limits in zip(plant.scales, region.inputs, strict=True)
+    )
+    return frozen([*region.states, *((command.lo, command.hi) for command in commands)])

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from symabs.logic.normal import Gate, Literal, Sweep, in_steps
+from symabs.logic.normal import Gate, Literal, Sweep, in_steps, nodes
 
 FALSE, TRUE = 0, 1
 
@@ -63,9 +63,9 @@ class Circuit:
                 seen |= gate[1]
         return sorted(seen)
 
-    def rebuilt(self, root: int, leaf: Callable[[Any], int], gate: Callable[[bool, Iterable[int]], int]) -> int:
+    def rebuilt(self, root: int, leaf: Callable[[Any], Any], gate: Callable[[bool, Iterable[Any]], Any]) -> Any:
         """The value of `root` when leaves and gates are replaced."""
-        new: dict[int, int] = {}
+        new: dict[int, Any] = {}
         for node in self.below(root):
             old = self.gates[node]
             new[node] = leaf(self.leaves[node]) if old is None else gate(old[0], [new[n] for n in old[1]])
@@ -181,12 +181,14 @@ class Lookahead(Unrolling):
 
     With `dwell`, a goal must hold for a whole step and not just an instant, and within the plan even if it
     is due later. With `close`, it must be reached before the run ends. `cut` tells whether a goal without a
-    deadline was given the plan's end.
+    deadline was given the plan's end. `closed(node)` tells whether a predicate that is met over a step is
+    thereby met at the step's start.
     """
 
     dwell: bool = False
     close: bool = False
     cut: bool = False
+    closed: Callable[[Any], bool] = lambda _: False
 
     def join(self, every: bool, operands: Iterable[int]) -> int:
         return self.circuit.gate(every, operands)
@@ -195,6 +197,10 @@ class Lookahead(Unrolling):
         return TRUE
 
     def window(self, window: Window) -> int:
+        if window.every and window.guard is None and all(map(self._closed, nodes(window.operand))):
+            top = min(window.last, self.limit)
+            slots = [slot for slot in range(window.first, top + 1) if slot % 2 or slot == top]
+            return self.join(True, (self.met(window.operand, slot) for slot in slots))
         if window.every:
             return super().window(window)
         first, last = window.first, window.last
@@ -209,8 +215,11 @@ class Lookahead(Unrolling):
         if last > self.limit:
             return TRUE
         steps, instants = range(first | 1, last, 2), range(first + first % 2, last + 1, 2)
-        slots = (steps if self.dwell else ()) or instants or range(first, last + 1)
-        return self.join(False, (self.met(window.operand, slot) for slot in slots))
+        options = (steps if self.dwell else ()) or instants or range(first, last + 1)
+        return self.join(False, (self.met(window.operand, slot) for slot in options))
+
+    def _closed(self, node: Any) -> bool:
+        return isinstance(node, Gate) or (not isinstance(node, Literal | Sweep) and self.closed(node))
 
 
 def lead(node: Any, step: float) -> int:

@@ -1,141 +1,265 @@
 """The linear rows that make a condition hold at a sample, or throughout a step.
 
-A plan has, for each step k, the variables (x, q, s): the state, the command, and s ≥ |x'|. A row acts
-on (x, q, s) of one step and on the next step's x.
-
-Let g be a condition's value along the step with the signals held, and let g'' ≤ M. The signals' departure
-lowers it by at most w τ, so the true value is at least the parabola with the Bézier points
-
-    g(0),    (g(0) + g(h) − w h) / 2 − h² M / 4,    g(h) − w h.
-
-These are the rows START, MIDDLE and END: where all three are at least 0, so is the condition at every
-time of the step. M is linear in x'(0) and s, so the margin vanishes at rest. SAMPLE is the instant alone.
+A plan has, for each step, the variables (x, q, s): the state, the command, and s ≥ |x'|. A row acts on those of
+one step and on the next step's x. Of a condition's rows, SAMPLE is the instant at which the step starts. The
+others, from START on, are the Bézier points of `motion`, less what the signals, the certificate's bounds and any
+nonlinear remainder may take: where all are at least 0, so is the condition at every time of the step.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from symabs._values import Floats
+from symabs.proof.intervals import Interval, quiet
 from symabs.synthesis.conditions import Condition
-from symabs.synthesis.plant import EPS, Plant
+from symabs.synthesis.course import Course, applied, joined
+from symabs.synthesis.exact import ExactCourse, decimals
+from symabs.synthesis.motion import Points
+from symabs.synthesis.plant import LinearPlant
 from symabs.synthesis.signals import Signals
 
-SAMPLE, START, MIDDLE, END = range(4)
+SAMPLE, START = 0, 1
 
 
-class Row(NamedTuple):
+class Demand(NamedTuple):
+    """A condition holds `ahead` steps from now: at that instant, or `throughout` the step that it starts."""
+
     condition: Condition
-    kind: int
+    throughout: bool
     ahead: int
+
+
+class Rows(NamedTuple):
+    """Row j of step k is state · x + command · q + gain[j] · x' − bend[j] · s + constant[k, j] − loss[k, j].
+
+    `doubt` bounds the rounding error, and is infinite where nothing is proved. `signals` has the values that
+    went into `constant`, steps x (sample, step) x signals.
+    """
+
+    state: Floats
+    command: Floats
+    gain: Floats
+    bend: Floats
+    constant: Floats
+    loss: Floats
+    doubt: Floats
+    signals: Floats
 
 
 @dataclass
 class Outlook:
-    """The `steps` steps from step number `first` and the state there.
+    """The conditions along a course that starts at step number `first`. Its last step only holds a last sample.
 
-    Only the first step of a plan is ever applied, and it is always guarded against all that the signals
-    may do. `reserve`, from 0 to 1, is how much room the later steps leave for the same.
+    Only the first step of a plan is ever applied, and it is always guarded against all that the signals may do.
+    `reserve`, from 0 to 1, is how much room the later steps leave for the same. `limits` are the conditions on
+    the inputs that leave room too. `known` keeps the points of a linear plant from one plan to the next.
     """
 
-    plant: Plant
+    course: Course
     signals: Signals
-    driving: list[str]
     margins: Callable[[int], Floats]
     first: int
-    steps: int
-    state: Floats
+    known: dict[Condition, Points]
+    limits: frozenset[Condition]
+    start: Any = None
     reserve: float = 0.0
     tightened: bool = True
 
     def __post_init__(self) -> None:
-        self.states, self.commands = self.plant.B.shape
+        self.steps = len(self.course.states) - 1
+        self.states, self.commands = self.course.B.shape[1:]
         self.width = 2 * self.states + self.commands
-        self.held, self._below, self._above = self.signals.driving(self.driving, self.first, self.steps + 1)
-        self.drift = self.held @ self.plant.E.T + self.plant.e
-        self._rows: dict[Condition, tuple[Floats, Floats]] = {}
+        self.exact = ExactCourse(self.course, self.start)
+        self._rows: dict[Condition, Rows] = {}
+        self._judged: dict[Condition, tuple[Floats, Any]] = {}
+        self._pinned: dict[Condition, Any] = {}
+
+    def afterwards(self) -> "Outlook":
+        """The same outlook once the first step has passed, and the signals have been seen at its end."""
+        later = replace(self)
+        later._rows = {c: rows for c, rows in self._rows.items() if not c.signals}
+        later._judged = {c: judged for c, judged in self._judged.items() if not c.signals}
+        return later
 
     @cached_property
     def _margins(self) -> Floats:
-        return np.array([self.margins(self.first + k) for k in range(self.steps + 1)])
+        return self.tightened * np.array([self.margins(self.first + k) for k in range(self.steps + 1)])
 
-    def rows(self, condition: Condition) -> tuple[Floats, Floats]:
-        """The coefficients, kinds x variables, and the constants, kinds x steps."""
+    def rows(self, condition: Condition) -> Rows:
         if condition not in self._rows:
             self._rows[condition] = self._build(condition)
         return self._rows[condition]
 
-    def _build(self, c: Condition) -> tuple[Floats, Floats]:
-        plant, h, on = self.plant, self.plant.step, float(self.tightened)
-        bend, spread = on * h * h / 8 * (c.bend[0] + c.bend[1]), on * h * h / 8 * (c.bend[1] - c.bend[0])
-        none = np.zeros(self.states)
-        start = np.concatenate([c.state, c.command, none, none])
-        end = np.concatenate([none, c.command, none, c.state])
-        middle = (start + end) / 2 - np.concatenate([bend @ plant.A, bend @ plant.B, spread, none])
-        margins = on * (self._margins @ c.outputs)
-        sample = c.constant - margins - (margins > 0) * self._unit * (margins + abs(c.constant))
-        during = sample.copy()
-        indices = range(self.first, self.first + self.steps + 1)
-        for name, weight in c.signals.items():
-            sample += weight * np.array([self.signals.at(name, k) for k in indices])
-            during += weight * np.array([self.signals.seen(name, k)[weight < 0] for k in indices])
-        pushes = [-gain * departure for gain in c.push for departure in (self._below, self._above)]
-        wander = sum(abs(weight) * self.signals.rates.get(name, 0.0) for name, weight in c.signals.items())
-        loss = on * h * (np.max(pushes, axis=0).sum(axis=1) + wander)
-        loss[1:] *= self.reserve
-        carried = np.concatenate([[0.0], loss[:-1]])
-        during -= carried
-        constants = [sample - carried, during, during - loss / 2 - self.drift @ bend, during - loss]
-        return np.array([start, start, middle, end]), np.array(constants)
+    @quiet
+    def _build(self, c: Condition) -> Rows:
+        course, h, count = self.course, self.course.plant.step, self.steps + 1
+        indices = range(self.first, self.first + count)
+        table = [[(self.signals.at(name, k), *self.signals.seen(name, k)) for name in c.signals] for k in indices]
+        at, low, high = np.array(table).reshape(count, len(c.signals), 3).transpose(2, 0, 1)
+        rates = self.tightened * np.array([self.signals.rates.get(name, 0.0) for name in c.signals])
+        times = np.concatenate([[0.0], course.motion.times if c.moves else [0.0, h]])
+        weights = np.array(list(c.signals.values()))
+        signals = np.stack([at, np.where(weights < 0, high, low)], axis=1)
+        if c.curve is None:
+            state, command, unproved = c.state[None], c.command[None], np.zeros((count, 1), bool)
+            kinds = np.minimum(np.arange(len(times)), START)
+            constant = c.constant + (signals @ weights)[:, kinds]
+            size = abs(c.constant) + (np.abs(signals) @ np.abs(weights))[:, kinds]
+            margin, wander = self._margins @ c.outputs, np.abs(weights) @ rates
+        else:
+            ranges = Interval(low, high) + Interval.around(rates * h)
+            state, command, constant = self._tangent(c, at, ranges)
+            unproved = ~np.isfinite(constant)
+            constant = np.where(unproved, np.nan_to_num(constant[:, :1], posinf=0, neginf=0), constant)
+            size, margin, wander = np.abs(constant), np.zeros(count), 0.0
 
-    def spare(self, limit: Condition) -> None:
-        """Keep the later steps clear of an input's limit, by what it takes to cancel the signals' departures.
+        points = self._points(c, state, len(times))
+        loss = self.tightened * course.loss(points.rising, points.falling) + wander * times
+        loss[1:] *= self.reserve
+        loss[1:] += loss[:-1, -1:].copy()
+        loss += margin[:, None]
+        if c in self.limits:
+            loss[1:] += self._spare(c)[1:, None]
+        loss *= 1 + course.unit
+        size = size + loss + ((np.abs(state) * np.abs(course.states)).sum(axis=1))[:, None]
+        size += (np.abs(command) * np.abs(course.commands)).sum(axis=1)[:, None]
+        doubt = (course.unit * size + course.rounding(points)) * (not c.plain)
+        doubt[:, START:] += np.where(course.proved | (not c.moves), 0, np.inf)[:, None]
+        bend = points.bend + 2 * points.error * (points.error > 1e-11 * h * np.abs(state).max())
+        return Rows(state, command, points.gain, bend, constant, loss, np.where(unproved, np.inf, doubt), signals)
+
+    def _points(self, c: Condition, state: Floats, count: int) -> Points:
+        """The points of one row, with SAMPLE put in front."""
+        if c in self.known:
+            return self.known[c]
+        course = self.course
+        if c.moves:
+            parts = (part[:, 0] for part in course.motion.points(state[:, None], course.E))
+            points = Points(*(np.concatenate([0 * part[:, :1], part], axis=1) for part in parts))
+            for part in points:
+                part[:, : START + 1] = 0
+        else:
+            points = Points(*(np.zeros((1, count, size)) for size in [self.states] * 3 + [course.E.shape[2]] * 2))
+        if c.curve is None and isinstance(course.plant, LinearPlant):
+            self.known[c] = points
+        return points
+
+    def _tangent(self, c: Any, at: Floats, ranges: Interval) -> tuple[Floats, Floats, Floats]:
+        """A nonlinear condition's slopes in the middle of each step, and the least remainder at each row."""
+        course, own = self.course, self.states + self.commands
+        errors = self._margins[:, c.outputs > 0]
+        tube = course.tube if c.moves else Interval(course.states[:, None])
+        middle = np.where(tube.defined, tube.middle, course.states[:, None]).mean(axis=1)
+        slopes = c.curve.tangent(np.hstack([middle, course.commands, at, 0 * errors]))[1]
+        slopes[:, :, own:] = 0
+
+        def others(low: Floats, high: Floats) -> Interval:
+            return Interval(np.hstack([course.commands, low, -errors]), np.hstack([course.commands, high, errors]))
+
+        instant = joined(Interval(course.states[:, None]), others(at, at))
+        during = joined(tube, others(ranges.lo, ranges.hi))
+        boxes = Interval(np.hstack([instant.lo, during.lo]), np.hstack([instant.hi, during.hi]))
+        sample, pieces = np.split(c.curve.remainder(slopes, boxes).lo[:, :, 0], [1], axis=1)
+        if c.moves:
+            inner = np.repeat(pieces, 3, axis=1)
+            pieces = np.minimum(np.hstack([inner[:, :1], inner]), np.hstack([inner, inner[:, -1:]]))
+        else:
+            pieces = np.hstack([pieces, pieces])
+        return slopes[:, 0, : self.states], slopes[:, 0, self.states : own], np.hstack([sample, pieces])
+
+    def _spare(self, limit: Condition) -> Floats:
+        """How far the later steps keep clear of an input's limit: what it takes to cancel the signals' departures.
 
         That is at least a tenth and at most half of the limit. A limit of 0, such as a heater that is off, stays.
         """
-        plant = self.plant
-        room = limit.state @ self.state + limit.constant
-        if self.reserve and plant.E.any() and limit.command.any() and room > 0:
-            gain = limit.command @ np.linalg.pinv(plant.B) @ plant.E
-            needed = np.maximum(gain * self._below, gain * self._above).sum(axis=1)
-            self.rows(limit)[1][:, 1:] -= self.reserve * np.clip(needed[1:], room / 10, room / 2)
+        course = self.course
+        room = limit.state @ course.states[0] + limit.constant
+        if not (self.reserve and room > 0 and limit.curve is None and course.E.any()):
+            return np.zeros(self.steps + 1)
+        gain = (limit.command[None] @ np.linalg.pinv(course.B) @ course.E)[:, 0]
+        needed = np.maximum(gain * course.below, gain * course.above).sum(axis=1)
+        return self.reserve * np.clip(needed, room / (10 if course.signals else 50), room / 2)
 
-    @property
-    def _unit(self) -> float:
-        """Above the relative rounding error of a row's value."""
-        return 8 * (self.width + len(self.driving) + 16) * EPS
+    def linear(self, c: Condition, ahead: Any, kind: Any) -> tuple[Floats, Floats]:
+        """The weights on (x, q, s, next x) and the constants of some rows."""
+        rows, course = self.rows(c), self.course
 
-    def settled(self, row: Row) -> bool:
-        """Whether no plan can change a row."""
-        c = row.condition
-        return not c.command.any() and (not c.state.any() or (row.ahead == 0 and row.kind <= START))
+        def of(array: Floats) -> Floats:
+            return array[ahead if len(array) > 1 else np.zeros_like(ahead)]
 
-    def replay(self, commands: Floats) -> Floats:
-        """The variables that the commands lead to, steps x variables, each step with the next x at its end."""
-        state, table = self.state, []
-        for command, held in zip(commands, self.held, strict=False):
-            velocity = self.plant.velocity(state, command, held)
-            following = state + self.plant.advance @ velocity
-            table.append(np.concatenate([state, command, np.abs(velocity), following]))
-            state = following
-        return np.array(table)
+        index = ahead if len(rows.gain) > 1 else 0
+        last = (kind == rows.gain.shape[1] - 1)[:, None]
+        gain, state = np.where(last, 0, rows.gain[index, kind]), of(rows.state)
+        through = (gain[:, None] @ np.concatenate([of(course.A), of(course.B)], axis=2))[:, 0]
+        direct = np.hstack([state * ~last, of(rows.command)])
+        shift = (gain * course.drift[ahead] - last * state * course.offset[ahead]).sum(axis=1)
+        weights = np.hstack([direct + through, -rows.bend[index, kind], state * last])
+        return weights, (rows.constant - rows.loss)[ahead, kind] + shift
 
-    def holds(self, condition: Condition, table: Floats) -> np.ndarray:
-        """Which rows hold on a replay, kinds x steps. Rounding counts against every predicted value."""
-        c, plant, count = condition, self.plant, len(table)
-        coefficients, constants = self.rows(c)
-        constants = constants[:, :count]
-        values = coefficients @ table.T + constants
-        if c.state.any():
-            x, q, s, _ = np.split(np.abs(table), np.cumsum([self.states, self.commands, self.states]), axis=1)
-            signals = (np.abs(self.held) + self._above - self._below)[:count]
-            speed = x @ np.abs(plant.A).T + q @ np.abs(plant.B).T + signals @ np.abs(plant.E).T + np.abs(plant.e)
-            reach = np.abs(c.state) @ np.abs(plant.advance) + plant.step**2 * np.abs(c.bend).sum(axis=0)
-            size = np.abs(coefficients) @ np.abs(table).T + np.abs(constants) + abs(c.constant) + speed @ reach
-            error = self._unit * size + 2 * s @ (np.abs(c.state) @ plant.advance_error)
-            error[: START + 1, 0] = 0
-            values = values - error
-        return np.asarray(values > 0 if c.strict else values >= 0)
+    def predicted(self, c: Condition, states: Floats, commands: Floats) -> Floats:
+        """The rows' values, steps x kinds, for other states and commands than the course's own."""
+        rows, course = self.rows(c), self.course
+        velocity = applied(course.A, states) + applied(course.B, commands) + course.drift
+        return self._values(rows, states, commands, velocity)
+
+    def _values(self, rows: Rows, states: Floats, commands: Floats, velocity: Floats) -> Floats:
+        start = (rows.state * states).sum(axis=1) + (rows.command * commands).sum(axis=1)
+        moved = applied(rows.gain, velocity) - applied(rows.bend, np.abs(velocity))
+        return start[:, None] + moved + rows.constant - rows.loss
+
+    def pinned(self, c: Condition) -> Any:
+        """Which rows no plan can change, steps x kinds."""
+        if c not in self._pinned:
+            fixed = np.full(self.rows(c).constant.shape, not (c.moves or c.jumps))
+            if c.moves and not c.jumps:
+                fixed[0, : SAMPLE + 1 if c.curve else START + 1] = True
+                if c.curve is None and isinstance(self.course.plant, LinearPlant):
+                    fixed[0, START + 1] = not (c.state @ self.course.B).any()
+            self._pinned[c] = fixed
+        return self._pinned[c]
+
+    @quiet
+    def judged(self, c: Condition) -> tuple[Floats, Any]:
+        """On the course itself, steps x kinds: a lower bound on each row, and whether the row is proved to hold."""
+        if c not in self._judged:
+            rows, course = self.rows(c), self.course
+            values = self._values(rows, course.states, course.commands, course.velocity)
+            least = np.where(np.isnan(values - rows.doubt), -np.inf, values - rows.doubt)
+            holds = least > 0 if c.strict else least >= 0
+            close = ~holds & (np.abs(values) <= rows.doubt + 1e-12 * np.abs(rows.constant)) & np.isfinite(rows.doubt)
+            if c.exact is not None:
+                for ahead in np.flatnonzero(close.any(axis=1)):
+                    holds[ahead] |= self._exactly(c, int(ahead))
+            self._judged[c] = np.where(holds, np.maximum(least, 0), least), holds
+        return self._judged[c]
+
+    def _exactly(self, c: Condition, ahead: int) -> Any:
+        rows = self.rows(c)
+        points = self.exact.points(ahead) if c.moves else [np.zeros(self.states, int)] * 4
+        loss, command = rows.loss[ahead], decimals(self.course.commands[ahead])
+
+        def holds(point: Any, kind: int, lost: float) -> bool:
+            values = np.concatenate([point, command, decimals(rows.signals[ahead, min(kind, START)]), [1]])
+            value = c.exact @ values - Fraction(lost)
+            return bool(value > 0 if c.strict else value >= 0)
+
+        result = np.zeros(len(loss), bool)
+        if len(points) == 4:
+            result[START:] = all(holds(point, START, loss.max()) for point in points)
+        for kind, point in enumerate(points[:1] * 2 + points[1:] * (len(points) == 2)):
+            result[kind] |= holds(point, kind, loss[kind])
+        return result
+
+    def holds(self, demand: Demand) -> bool:
+        holds = self.judged(demand.condition)[1][demand.ahead]
+        return bool(holds[START:].all() if demand.throughout else holds[SAMPLE])
+
+    def room(self, demand: Demand) -> float:
+        """A lower bound on the condition's value wherever it is demanded."""
+        least = self.judged(demand.condition)[0][demand.ahead]
+        return float(least[START:].min() if demand.throughout else least[SAMPLE])

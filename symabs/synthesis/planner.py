@@ -1,122 +1,196 @@
 """The receding horizon: remember what is owed, plan, replay the plan, and apply its first step."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cache
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symabs._values import Floats, listing, number, rounded_up
+from symabs._values import Floats, listing, number
 from symabs.certification.base import Certificate
 from symabs.errors import InfeasibleError, InputError, SynthesisError
 from symabs.logic.normal import in_steps
+from symabs.synthesis.choices import worst_or_best
 from symabs.synthesis.conditions import Condition
+from symabs.synthesis.exact import decimals
+from symabs.synthesis.explanation import conflict, needed, quoted
 from symabs.synthesis.obligations import FALSE, TRUE, Circuit, Lookahead, Unrolling, Window, lead, slot_of
-from symabs.synthesis.outlook import END, MIDDLE, SAMPLE, START, Outlook, Row
-from symabs.synthesis.program import Encoding
+from symabs.synthesis.outlook import Demand
+from symabs.synthesis.search import Attempt, Found, Search
 from symabs.synthesis.signals import Signals
 
 if TYPE_CHECKING:
     from symabs.synthesis.controller import Controller
 
 MAX_STEPS = 5000
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """How one plan is sought. The last three fields drop demands, and serve only to explain a failure."""
-
-    dwell: bool = False
-    close: bool = False
-    reserve: float = 0.0
-    slack: float = 1e-8
-    ignored: frozenset[str] = frozenset()
-    until: float = math.inf
-    tightened: bool = True
-
+# A state or a sample within this of an exact one, relative to 1 + its size, differs by integration error alone.
+RESOLUTION = 1e-8
+Owed = tuple[Circuit, int]
 
 # The first that has a plan is used. Each is enough for the guarantee; the earlier ones leave more room.
-_ATTEMPTS = (Attempt(True, True, 1.0, 1e-6), Attempt(False, True, 0.5, 1e-6), Attempt(slack=1e-6), Attempt())
+_ATTEMPTS = (
+    Attempt(True, True, 1.0, 1e-6),
+    Attempt(False, True, 0.5, 1e-6),
+    Attempt(False, True, slack=0.0),
+    Attempt(slack=1e-6),
+    Attempt(),
+    Attempt(slack=0.0),
+)
+_SOFT = (Attempt(reserve=1.0, slack=1e-6, soft=True), Attempt(soft=True), Attempt(slack=0.0, soft=True))
 
 
 class Planner:
-    """One run of a controller. Call `decide` at the times 0, step, 2 step, and so on."""
+    """One run of a controller. Call `decide` at the times 0, step, 2 step, and so on.
+
+    `violation` bounds how far the steps so far may have broken the formula. It stays 0 unless the controller is soft.
+    """
 
     def __init__(self, controller: "Controller", signals: Signals) -> None:
         self.controller, self._signals = controller, signals
         self._problem, self._step = controller._problem, controller.step
         self._final = slot_of(in_steps(signals.duration, self._step))
-        self._now = 0
-        self._owed, self._root = Circuit(), TRUE
-        self._applied: tuple[Floats, Floats] | None = None
-        self._margins: dict[int, Floats] = {}
+        self._search = Search(self._problem, signals, self._margin, self._final)
+        self._now, self.violation = 0, 0.0
+        # For the greatest robustness, `_aimed` also keeps the demands that were met with less room than was planned.
+        self._owed = self._aimed = (Circuit(), TRUE)
+        self._last: Found | None = None
+        self._margins: list[Floats] = []
+        self._least_margin: Floats | None = None
+        self._margin(min(self._final // 2 + controller.horizon + lead(self._problem.demand, self._step), MAX_STEPS))
 
     def decide(self, time: float, state: Any) -> Floats:
         """The command to hold from `time` for one step, given the small model's state."""
         due = self._now * self._step
         if abs(number(time, "time") - due) > 1e-6 * self._step:
             raise InputError(f"The next decision is due at time {due:g}, not {time:g}. Use `start` for a new run.")
-        state = self._checked(state)
-        self._signals.advance(self._now)
-        owed, root = self._progress(frozenset())
-        if root == FALSE:
-            raise self._broken()
-        steps = self._length(owed, root)
-        for attempt in _ATTEMPTS:
-            commands, length = self._search(owed, root, state, steps, attempt)
-            if commands is not None:
-                self._owed, self._root, self._applied = owed, root, (state, commands[0].copy())
-                self._now += 1
-                return np.array(commands[0])
-        raise self._conflict(owed, root, state, length)
+        return np.array(self._advance(state, whole=False).outlook.course.commands[0])
 
-    def _checked(self, state: Any) -> Floats:
-        names = self.controller.model.states
+    def _advance(self, state: Any, *, whole: bool) -> Found:
+        """Plan from the present step, and count that step as applied; or the `whole` run, in one plan."""
+        state, exact = self._checked(state)
+        self._signals.advance(self._now)
+        owed, aimed, violation = self._progress()
+        self._search.move(self._now, state, exact, self._last)
+        robust = self._problem.cost.robust
+        attempts = [replace(a, dwell=False) if whole or robust else a for a in _ATTEMPTS]
+        attempts = [a for a in attempts if (a.close or not whole) and (a.slack or not self._problem.curved)]
+        attempts += [Attempt(close=True)] * whole
+        tries = [(aimed, attempt) for attempt in attempts if aimed is not owed and aimed[1] != FALSE]
+        tries += [(owed, attempt) for attempt in attempts]
+        tries += [(owed, replace(attempt, close=whole)) for attempt in _SOFT if self.controller.soft]
+        for demands, attempt in tries:
+            steps = self._final // 2 if whole else self._length(*demands)
+            # A plan is doubled while a goal without a deadline may be too far for it.
+            while not (found := self._search.plan(*demands, steps, attempt)) and self._search.cut and steps < MAX_STEPS:
+                steps = min(2 * steps, MAX_STEPS, (self._final + 1) // 2 - self._now)
+            if found:
+                for demand in found.solution.relied if attempt.soft else ():
+                    if whole or not demand.ahead or self._final <= 2 * self._now + 2 >= _slot(demand, self._now):
+                        violation = max(violation, -found.outlook.room(demand))
+                self._owed, self._aimed, self._last, self.violation = owed, demands, found, violation
+                self._softened, self._edge = attempt.soft, attempt.slack == 0
+                self._now += 1
+                return found
+        raise conflict(self._search, *owed, steps, str(self.controller.specification), self._signal_hint())
+
+    def _robustness(self, found: Found) -> float:
+        """A lower bound on the formula's robustness along a plan for the whole run."""
+        circuit = Circuit()
+
+        def condition(c: Condition, slot: int) -> int:
+            return circuit.leaf(Demand(c, bool(slot % 2), slot // 2))
+
+        future = Lookahead(circuit, self._step, self._final, self._final, condition, self._signals.flag, close=True)
+        root = future.met(self._problem.demand, 0)
+        return float(circuit.rebuilt(root, found.outlook.room, worst_or_best))
+
+    def _checked(self, state: Any) -> tuple[Floats, Any]:
+        """The state, and the same in fractions where the last step led to it exactly."""
+        names, exact = self.controller.model.states, None
         try:
             values = np.array(state, dtype=float).reshape(len(names))
         except (TypeError, ValueError):
             raise InputError(f"The state must hold one number for each of {listing(names)}.") from None
         for name, value in zip(names, values, strict=True):
             number(value, f"The state {name}")
+        if self._last is not None and self._edge and not self._problem.plant.driving:
+            for end in self._last.outlook.exact.points(0)[3:]:
+                if np.allclose(values, end.astype(float), rtol=RESOLUTION, atol=RESOLUTION):
+                    values, exact = end.astype(float), end
         for c in self._problem.region:
-            if not c.command.any() and (value := c.state @ values + c.constant) < 0:
+            if not c.jumps and (value := c.state @ values + c.constant) < 0:
+                point = decimals(values) if exact is None else exact
+                if c.exact[: len(values)] @ point + c.exact[-1] >= 0:
+                    continue
                 where = f"at time {self._now * self._step:g}" if self._now else "at the start"
                 raise (InfeasibleError if self._now else InputError)(
                     f"The state {where} is outside its region: it misses {c.text} by {-value:.4g}."
                 )
-        return values
+        return values, exact
 
     def _margin(self, index: int) -> Floats:
-        if index not in self._margins:
-            subject, none = self.controller.subject, np.zeros(len(self.controller.model.outputs))
-            self._margins[index] = subject.margins_at(index * self._step) if isinstance(subject, Certificate) else none
-        return self._margins[index]
+        """The certificate's margins. Those from an earlier time hold later too, so they are read until they settle."""
+        subject, margins = self.controller.subject, self._margins
+        if not isinstance(subject, Certificate):
+            return np.zeros(len(self.controller.model.outputs))
+        if self._least_margin is None:
+            self._least_margin = subject.margins_at(1e9 * self._step) * (1 + 1e-6)
+        while len(margins) <= index and not (margins and (margins[-1] <= self._least_margin).all()):
+            margins.append(subject.margins_at(len(margins) * self._step))
+        return margins[min(index, len(margins) - 1)]
 
-    def _outlook(self, first: int, steps: int, state: Floats, attempt: Attempt) -> Outlook:
-        names = [signal.name for signal in self.controller.model.signals]
-        plant, tightened = self._problem.plant, attempt.tightened
-        return Outlook(plant, self._signals, names, self._margin, first, steps, state, attempt.reserve, tightened)
-
-    def _progress(self, ignored: frozenset[str]) -> tuple[Circuit, int]:
-        """What is still owed, after the step that was last applied."""
-        holds: Any = None
-        if self._applied is not None:
-            outlook = self._outlook(self._now - 1, 0, self._applied[0], Attempt())
-            table = outlook.replay(self._applied[1][None])
-            holds = cache(lambda c: outlook.holds(c, table)[:, 0])
-
-        def condition(c: Condition, slot: int) -> int:
-            return int(c.text in ignored or bool(holds(c)[START:].all() if slot % 2 else holds(c)[SAMPLE]))
-
-        owed = Circuit()
-        past = Unrolling(owed, self._step, self._final, 2 * self._now - 1, condition, self._signals.flag)
-        if self._applied is None:
+    def _progress(self) -> tuple[Owed, Owed, float]:
+        """What is still owed and aimed at after the step that was last applied, and the violation so far."""
+        if self._last is None:
             # Nothing has happened yet: open the outermost operators, and keep the present as it is.
-            past.condition = lambda c, slot: owed.leaf(Window(True, slot, slot, c))
-            return owed, past.met(self._problem.demand, 0)
-        return owed, self._owed.rebuilt(self._root, past.window, owed.flat)
+            circuit = Circuit()
+            past = self._past(circuit, lambda c, slot: circuit.leaf(Window(True, slot, slot, c)))
+            owed = circuit, past.met(self._problem.demand, 0)
+            if owed[1] == FALSE:
+                raise InfeasibleError("The specification can't hold from time 0, whatever the inputs.")
+            return owed, owed, 0.0
+        outlook, solution = self._last.outlook.afterwards(), self._last.solution
+        relied = {d for d in solution.relied if not d.ahead}
+        relied |= {d._replace(throughout=False) for d in relied}
+        asked: set[Demand] = set()
+
+        def struck(demands: Owed, met: Callable[[Demand], bool]) -> Owed:
+            def condition(c: Condition, slot: int) -> int:
+                asked.add(demand := Demand(c, bool(slot % 2), 0))
+                return int(met(demand))
+
+            circuit = Circuit()
+            return circuit, demands[0].rebuilt(demands[1], self._past(circuit, condition).window, circuit.flat)
+
+        def met(demand: Demand, allowed: float = -math.inf) -> bool:
+            return outlook.holds(demand) or (self._softened and demand in relied) or -outlook.room(demand) <= allowed
+
+        owed, violation = struck(self._owed, met), self.violation
+        if self._softened:
+            violation = max([violation, *(-outlook.room(demand) for demand in relied & asked)])
+        # A measured signal can make a demand that is too late already. A soft controller lets the least of it go.
+        allowed = -math.inf
+        while owed[1] == FALSE and self.controller.soft:
+            if not (short := [-outlook.room(demand) for demand in asked if not met(demand, allowed)]):
+                break
+            allowed = min(short)
+            owed, violation = struck(self._owed, lambda d: met(d, allowed)), max(violation, allowed)  # noqa: B023
+        if owed[1] == FALSE:
+            culprits = needed(
+                self._problem.texts,
+                lambda texts: struck(self._owed, lambda d: d.condition.text in texts or met(d))[1] == FALSE,
+            )
+            text = f"The specification can't be shown to hold up to time {self._now * self._step:g}"
+            text += f": {quoted(culprits)} had to hold by then." if culprits else ", whatever the inputs."
+            raise InfeasibleError(text + self._signal_hint())
+        if not self._problem.cost.robust or self._softened:
+            return owed, owed, violation
+        aimed = struck(self._aimed, lambda d: outlook.holds(d) and (d in relied or outlook.room(d) >= solution.level))
+        return owed, aimed, violation
+
+    def _past(self, circuit: Circuit, condition: Callable[[Condition, int], int]) -> Unrolling:
+        return Unrolling(circuit, self._step, self._final, 2 * self._now - 1, condition, self._signals.flag)
 
     def _length(self, owed: Circuit, root: int) -> int:
         """The horizon, lengthened to every deadline that is pending or arises now."""
@@ -129,108 +203,6 @@ class Planner:
             raise SynthesisError(f"A deadline lies {steps} steps ahead, past the limit {MAX_STEPS}. Lengthen the step.")
         return int(steps)
 
-    def _search(self, owed: Circuit, root: int, state: Floats, steps: int, attempt: Attempt) -> tuple[Any, int]:
-        """A plan and its length, which is doubled while a goal without a deadline may be too far for it."""
-        while True:
-            commands, cut = self._plan(owed, root, state, steps, attempt)
-            if commands is not None or not cut or steps >= MAX_STEPS:
-                return commands, steps
-            steps = min(2 * steps, MAX_STEPS, (self._final + 1) // 2 - self._now)
-
-    def _plan(
-        self, owed: Circuit, root: int, state: Floats, steps: int, attempt: Attempt, *, optimal: bool = True
-    ) -> tuple[Floats | None, bool]:
-        problem, outlook, circuit = self._problem, self._outlook(self._now, steps, state, attempt), Circuit()
-        idle = outlook.replay(np.zeros((steps + 1, outlook.commands)))
-        known = cache(lambda c: outlook.holds(c, idle))
-
-        def condition(c: Condition, slot: int) -> int:
-            if c.text in attempt.ignored or slot > attempt.until:
-                return TRUE
-            kinds = (SAMPLE,) if slot % 2 == 0 else (START, MIDDLE, END) if c.state.any() else (START, END)
-            rows = (Row(c, kind, slot // 2 - self._now) for kind in kinds)
-            return circuit.gate(
-                True, (int(known(c)[r.kind, r.ahead]) if outlook.settled(r) else circuit.leaf(r) for r in rows)
-            )
-
-        limit = 2 * (self._now + steps)
-        future = Lookahead(
-            circuit, self._step, self._final, limit, condition, self._signals.flag, attempt.dwell, attempt.close
-        )
-        goal = owed.rebuilt(root, future.window, circuit.gate)
-        if goal == FALSE:
-            return None, future.cut
-        required = list(self._region_rows(outlook, attempt))
-        encoding = Encoding(outlook, problem.box, problem.cost, attempt.slack)
-        commands = encoding.solve(circuit, goal, required, optimal=optimal)
-        if commands is None or not optimal:
-            return commands, future.cut
-        table = outlook.replay(commands)
-        holds = cache(lambda c: outlook.holds(c, table))
-
-        def kept(row: Row) -> int:
-            return int(holds(row.condition)[row.kind, row.ahead])
-
-        if all(map(kept, required)) and circuit.rebuilt(goal, kept, circuit.gate) == TRUE:
-            return commands, future.cut
-        if attempt != _ATTEMPTS[-1]:
-            return None, False
-        raise SynthesisError(
-            f"The solver's plan at time {self._now * self._step:g} failed its replay, so it was not applied. "
-            "The problem is badly scaled, or feasible only at its very edge."
-        )
-
-    def _region_rows(self, outlook: Outlook, attempt: Attempt) -> Iterable[Row]:
-        for c in self._problem.region:
-            if c.text in attempt.ignored:
-                continue
-            # A step's start is the end of the step before, unless the command counts, which jumps there.
-            kinds = [START] * bool(c.command.any()) + [MIDDLE, END] * bool(c.state.any())
-            last = outlook.steps if c.command.any() else min(outlook.steps - 1, (attempt.until - 1) // 2 - self._now)
-            yield from (Row(c, kind, ahead) for kind in kinds for ahead in range(int(last) + 1))
-            outlook.spare(c)
-
-    def _broken(self) -> InfeasibleError:
-        """The error for a formula that the last step has broken already."""
-        culprits = _needed(self._problem.texts, lambda ignored: self._progress(ignored)[1] == FALSE)
-        time = self._now * self._step
-        text = f"The specification can't be shown to hold up to time {time:g}"
-        text += f": {_quoted(culprits)} had to hold by then." if culprits else ", whatever the inputs."
-        return InfeasibleError(text + self._signal_hint())
-
-    def _conflict(self, owed: Circuit, root: int, state: Floats, steps: int) -> InfeasibleError:
-        """The error that names the earliest time by which the demands conflict, and a least set of them."""
-
-        def fails(attempt: Attempt) -> bool:
-            return self._plan(owed, root, state, steps, attempt, optimal=False)[0] is None
-
-        low, high = 2 * self._now - 1, 2 * (self._now + steps)
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if fails(Attempt(until=middle)) else (middle, high)
-        early = Attempt(until=high)
-
-        def still_fails(ignored: frozenset[str]) -> bool:
-            try:
-                return fails(replace(early, ignored=ignored))
-            except InputError:
-                return False
-
-        texts = [*dict.fromkeys(c.text for c in self._problem.region), *self._problem.texts]
-        culprits = _needed(texts, still_fails)
-        text = f"The specification is infeasible: no plan from time {self._now * self._step:g} meets "
-        text += _quoted(culprits) if culprits else f"`{self.controller.specification}`"
-        text += f"{' together' * (len(culprits) > 1)} up to time {(high + 1) // 2 * self._step:g}."
-        if fails(replace(early, tightened=False, slack=0.0)):
-            text += " The tightening is not the cause."
-        else:
-            margin = float(np.max(self._margin(high // 2), initial=0))
-            text += " The tightening is the cause: without any margin a plan exists. "
-            text += f"Lower the certificate's bound ({rounded_up(margin)} at that time), s" if margin else "S"
-            text += "horten the step, or leave the formula more room."
-            text += " `signal_rates` narrows what the signals may do in a step." * bool(self._problem.plant.E.any())
-        return InfeasibleError(text + self._signal_hint())
-
     def _signal_hint(self) -> str:
         measured = [name for name in self.controller.signal_names if name not in self.controller.forecast]
         if not measured or not self._now:
@@ -238,17 +210,5 @@ class Planner:
         return f" The controller does not know {listing(measured)} in advance: name in `forecast` what it may preview."
 
 
-def _needed(texts: Iterable[str], fails: Callable[[frozenset[str]], bool]) -> list[str]:
-    """A set of demands that fails, but not without any one of them."""
-    ignored: frozenset[str] = frozenset()
-    needed = []
-    for text in texts:
-        if fails(ignored | {text}):
-            ignored |= {text}
-        else:
-            needed.append(text)
-    return needed[::-1]
-
-
-def _quoted(texts: list[str]) -> str:
-    return " and ".join(f"`{text}`" for text in texts)
+def _slot(demand: Demand, now: int) -> int:
+    return 2 * (now + demand.ahead) + demand.throughout

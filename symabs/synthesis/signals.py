@@ -15,7 +15,10 @@ _INSIDE = 1e-9
 
 @dataclass
 class Signals:
-    """`now` is the present step. A signal that is not in `forecast` is never read past it, and is taken to stay."""
+    """`now` is the present step. A signal that is not in `forecast` is never read past it, and is taken to stay.
+
+    A name in `ranges` that has no function is a disturbance, which is taken to be in the middle of its range.
+    """
 
     functions: Mapping[str, Callable[[float], float]]
     ranges: Mapping[str, tuple[float, float]]
@@ -30,6 +33,8 @@ class Signals:
 
     def at(self, name: str, steps: float) -> float:
         """The value at a time that is given in steps."""
+        if name not in self.functions:
+            return sum(self.ranges[name]) / 2
         time = min((steps if name in self.forecast else min(steps, self.now)) * self.step, self.duration)
         if (name, time) not in self._read:
             value = self.functions[name](time)
@@ -66,7 +71,7 @@ class Signals:
         ends = (self.at(name, index),) if name in self.rates else self._ends(name, index)
         return min(ends), max(ends)
 
-    def driving(self, names: list[str], first: int, count: int) -> tuple[Floats, Floats, Floats]:
+    def driving(self, names: tuple[str, ...], first: int, count: int) -> tuple[Floats, Floats, Floats]:
         """For the signals in the dynamics, steps x signals: their values, and their least and greatest departures."""
         table = [[(self.at(n, k), *self._range(n, k)) for n in names] for k in range(first, first + count)]
         value, low, high = np.array(table).reshape(count, len(names), 3).transpose(2, 0, 1)

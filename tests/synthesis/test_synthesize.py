@@ -5,14 +5,12 @@ import random
 from dataclasses import dataclass
 from typing import Any
 
-import mpmath
 import numpy as np
 import pytest
 import sympy as sp
 
 import symabs as sa
 from symabs.certification.base import Region
-from symabs.synthesis.plant import linear_plant
 
 x, v, u, d = sp.symbols("x v u d")
 INTEGRATOR = sa.Agent({x: u}, inputs=[u], limits={u: (-1, 1)})
@@ -192,21 +190,6 @@ def test_a_wrong_answer_of_the_solver_is_not_applied(monkeypatch):
         sa.synthesize(INTEGRATOR, "always[2,3] x >= 1", step=1, horizon=3).start({}, 5).decide(0, [0])
 
 
-@pytest.mark.parametrize("scale", [0.1, 3, 200])
-def test_the_discretisation_encloses_the_exact_one(scale):
-    matrix = sp.Matrix([[-1, 2], [-3, -0.5]]) * scale
-    plant = linear_plant(sa.Agent({(x, v): matrix @ sp.Matrix([x, v])}), np.zeros((2, 2)), 0.3)
-    with mpmath.workdps(50):
-        exact = mpmath.matrix(plant.A.tolist())
-        advance = exact**-1 * (mpmath.expm(exact * 0.3) - mpmath.eye(2))
-        assert (np.abs(np.array(advance.tolist()) - plant.advance) <= plant.advance_error).all()
-        low, high = plant.swept(np.array([1.0, -2]), np.eye(2))
-        for time in np.linspace(0, 0.3, 23):
-            row = np.array([1, -2]) @ np.array(mpmath.expm(exact * time).tolist())
-            assert (low <= row).all() and (row <= high).all()
-    assert plant.advance_error.max() < 1e-9
-
-
 @pytest.mark.parametrize(
     ("subject", "spec", "options", "message"),
     [
@@ -215,14 +198,11 @@ def test_the_discretisation_encloses_the_exact_one(scale):
         (pair(), "a.u >= 0", {}, "only the outputs"),
         (INTEGRATOR, "y >= 0", {}, "no variable of the model"),
         (INTEGRATOR, "x", {}, "is a number"),
-        (INTEGRATOR, "x * x >= 1", {}, "not piecewise linear"),
         (INTEGRATOR, "x >= 0", {"horizon": 2.5}, "counts steps"),
         (INTEGRATOR, "x >= 0", {"step": 0}, "above 0"),
         (INTEGRATOR, "x >= 0", {"cost": "efort"}, "Did you mean 'effort'"),
         (INTEGRATOR, "x >= 0", {"cost": "-abs(u)"}, "convex"),
         (INTEGRATOR, "x >= 0", {"forecast": ["rain"]}, "forecast names 'rain'"),
-        (sa.Agent({x: -(x**3) + u}, inputs=[u]), "x >= 0", {}, "not linear"),
-        (sa.Agent({x: x * u}, inputs=[u]), "x >= 0", {}, "can be zero"),
         (sa.Agent({x: d + u}, inputs=[u], signals=[d]), "x >= 0", {}, "Give it `limits`"),
         (sa.Agent({x: d + u}, inputs=[u]), "x >= 0", {}, r"parameters \(d\)"),
         ("room", "x >= 0", {}, "needs a certificate"),

@@ -1,0 +1,370 @@
+"""One plan as mathematical programs.
+
+A mixed-integer program makes the choices. With those fixed, a program without big-M rows, whose tolerance would be
+M times wider, gives the plan. Rows for the inside of a step enter only once a plan breaks them, and a square enters
+the mixed-integer program as its tangents at the plans so far. The two alternate until their costs agree.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from symabs._values import Floats
+from symabs.errors import SynthesisError
+from symabs.synthesis.choices import Choices, worst_or_best
+from symabs.synthesis.conditions import Condition
+from symabs.synthesis.costs import Cost
+from symabs.synthesis.course import applied
+from symabs.synthesis.outlook import SAMPLE, START, Demand, Outlook
+from symabs.synthesis.program import Program
+from symabs.synthesis.ranges import image, reachable
+
+# "robust" widens the formula's least room. "soft" lets the formula's rows give way, and "elastic" the region's too.
+Aim = Literal["cost", "feasible", "robust", "soft", "elastic"]
+_ROUNDS = 12
+_GAP = 1e-3
+# A comparison that has no finite range may fail by this many times the size of the problem's numbers.
+_GUESSES = (1e2, 1e5)
+
+
+class Solution(NamedTuple):
+    """`relied` are the formula's demands that the plan meets. `level` is their least room, where that is the aim."""
+
+    states: Floats
+    commands: Floats
+    relied: list[Demand]
+    objective: float
+    level: float
+
+
+@dataclass
+class Encoding:
+    """The programs for the demands `region` and a circuit of `choices`. `box` bounds (x, q), and `trust` q by step.
+
+    Each row is kept `slack` (relative to its constant, and once more for each step ahead) from its edge, so that
+    the solver's and the integrator's errors don't undo the plan at the next step. `extra` adds to that. `used`
+    marks, by condition, step and kind, the rows inside a step that have been needed.
+    """
+
+    outlook: Outlook
+    choices: Choices
+    region: list[Demand]
+    box: Floats
+    cost: Cost
+    slack: float
+    used: dict[Condition, Any]
+    aim: Aim = "cost"
+    extra: Mapping[Condition, float] = field(default_factory=dict)
+    trust: Floats | None = None
+
+    def __post_init__(self) -> None:
+        self._tangents: list[Floats] = []
+        self._learned = self._guessed = False
+        self._guess = _GUESSES[0]
+        self._floors: dict[Condition, Floats] = {}
+        self._limits = {demand.condition for demand in self.region}
+
+    def solve(self) -> Solution | None:
+        """The best plan, or None."""
+        best = self._chosen() if self.choices.open else self._fixed(self.choices.required)
+        if best is not None and self.aim in ("robust", "soft"):
+            tied = self._fixed(best.relied, after=best)
+            return best if tied is None else tied._replace(objective=best.objective, level=best.level)
+        return best
+
+    def _chosen(self) -> Solution | None:
+        best, rounds = None, 0
+        while best is None or rounds < _ROUNDS:
+            program = self._program(self.choices.required, mixed=True)
+            values = program.solve(optimal=self.aim != "feasible")
+            if values is None and best is None and self._guessed and self._guess != _GUESSES[-1]:
+                self._guess = _GUESSES[-1]
+                continue
+            if values is None:
+                break
+            self._learned, rounds, bound = False, rounds + 1, program.objective(values)
+            found = self._fixed(self.choices.required + self.choices.chosen(values))
+            if found is not None and (best is None or found.objective < best.objective):
+                best = found
+            if best is not None and (self.aim == "feasible" or best.objective <= bound + _GAP * abs(bound) + 1e-9):
+                break
+            if not self._learned:
+                break
+        return best
+
+    def _fixed(self, relied: list[Demand], after: Solution | None = None) -> Solution | None:
+        """The best plan that meets these demands. `after` a first aim, it is the cheapest that does as well."""
+        o, by_tangents = self.outlook, 0
+        while True:
+            program = self._program(relied, after=after, by_tangents=by_tangents > 0)
+            try:
+                values = program.solve(optimal=self.aim != "feasible")
+            except SynthesisError:
+                if not program.squared:
+                    raise
+                by_tangents = 1  # HiGHS's quadratic solver gives up on some degenerate programs
+                continue
+            if values is None:
+                return None
+            table = values[: (o.steps + 1) * o.width].reshape(-1, o.width)
+            states, commands = table[:, : o.states], table[:, o.states : o.states + o.commands]
+            objective = program.objective(values)
+            if len(self._roots):
+                self._tangents.append(values[self._roots])
+                self._learned = True
+            if self._added(relied, states, commands, values):
+                continue
+            if by_tangents:
+                short = (values[self._roots] ** 2).sum() - values[self._above].sum()
+                objective, by_tangents = objective + short, by_tangents + 1
+                if short > 1e-6 * (values[self._roots] ** 2).sum() and by_tangents < 30:
+                    continue
+            if after is None:
+                self._reached = {c: values[columns] for c, columns in self._give.items()}
+            level = 0.0 if self._level is None else values[self._level] * (1 if self.aim == "robust" else -1)
+            return Solution(states, commands, relied, objective, float(level))
+
+    def _added(self, relied: list[Demand], states: Floats, commands: Floats, values: Floats) -> bool:
+        """Mark the rows that a plan breaks, where they are lowest."""
+        added = False
+        for c, (_, steps) in _by_condition([*self.region, *relied]).items() if self.outlook.tightened else ():
+            if not (c.moves and steps):
+                continue
+            room = self.outlook.predicted(c, states, commands) - self._floor(c)
+            if c in self._give:
+                room += self._sign * values[self._give[c]][:, None]
+            room = np.where(self._mask(c) | self._skipped(c), np.inf, room)[steps, START:]
+            padded = np.pad(room, ((0, 0), (1, 1)), constant_values=np.inf)
+            lines, kinds = np.nonzero(
+                (room < -self.slack / 10 - 1e-11) & (room <= padded[:, 2:]) & (room <= padded[:, :-2])
+            )
+            self._mask(c)[np.array(steps)[lines], kinds + START] = True
+            added |= bool(len(lines))
+        self._learned |= added
+        return added
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.aim == "robust" else 1.0
+
+    def _mask(self, c: Condition) -> Any:
+        shape, old = self.outlook.rows(c).constant.shape, self.used.get(c)
+        if old is None or old.shape != shape:
+            self.used[c] = np.zeros(shape, bool)
+            if old is not None and old.shape[1] == shape[1]:
+                self.used[c][: len(old)] = old[: shape[0]]
+            self.used[c][:, [START, -1]] = True
+        return self.used[c]
+
+    def _skipped(self, c: Condition) -> Any:
+        """The rows that were settled before the program, or that the row before them repeats."""
+        pinned = self.outlook.pinned(c)
+        if c not in self._limits:
+            return pinned & (self.aim in ("cost", "feasible"))
+        skipped = pinned.copy()
+        skipped[:, START] |= not (c.jumps or c.curve or self.outlook.course.E.any())
+        return skipped
+
+    def _floor(self, c: Condition) -> Floats:
+        """What each row must reach, steps x kinds."""
+        if c not in self._floors:
+            o = self.outlook
+            rows = o.rows(c)
+            steps, kinds = rows.constant.shape
+            slack = 0.0 if c.plain and not c.strict else max(self.slack, 1e-8 * c.strict)
+            size = 1 + (np.abs(rows.constant).max(axis=1, keepdims=True) if c.curve else abs(c.constant))
+            ahead = np.arange(steps)[:, None] + np.append(0, np.linspace(0, 1, kinds - 1))
+            # The room grows from nothing, since the start may lie on the edge.
+            growth = 1 + ahead if c.jumps else np.where(ahead < 1, 2 * ahead**2, 1 + ahead)
+            floor = slack * size * growth + self.extra.get(c, 0.0) * (1 if c.jumps else np.minimum(ahead, 1))
+            self._floors[c] = np.where(o.pinned(c), 0, floor)
+        return self._floors[c]
+
+    def _rows(self, demands: Sequence[Demand], optional: bool = False) -> Iterator[tuple[Any, ...]]:
+        """By condition: the steps, whether each row is for a whole step, the weights, and what they must reach."""
+        o = self.outlook
+        for c, (instants, steps) in _by_condition(demands).items():
+            mask = self._mask(c)
+            wanted = np.zeros_like(mask)
+            wanted[instants, SAMPLE] = True
+            wanted[steps, START:] = mask[steps, START:]
+            if optional and c.moves and mask.shape[1] == 5 and not (o.rows(c).state[:, None] @ o.course.B).any():
+                wanted[steps, START:] = True  # to solve again for a row that was left out would cost more
+            if not o.tightened:
+                wanted[:, START + 1 : -1] = False
+            ahead, kind = np.nonzero(wanted & ~self._skipped(c))
+            if len(ahead):
+                weights, constants = o.linear(c, ahead, kind)
+                yield c, ahead, kind >= START, weights, self._floor(c)[ahead, kind] - constants
+
+    def _columns(self, ahead: Any) -> Any:
+        o = self.outlook
+        return np.asarray(ahead)[:, None] * o.width + np.arange(o.width + o.states)
+
+    def _program(
+        self, relied: list[Demand], *, mixed: bool = False, after: Solution | None = None, by_tangents: bool = False
+    ) -> Program:
+        o, course = self.outlook, self.outlook.course
+        n, columns = o.states, self._columns(np.arange(o.steps + 1))
+        low, high = np.full((2, columns.max() + 1), [[-math.inf], [math.inf]])
+        low[:n] = high[:n] = course.states[0]
+        if self.trust is not None:
+            inputs = columns[:, n : n + o.commands]
+            low[inputs], high[inputs] = course.commands - self.trust, course.commands + self.trust
+        general = []
+        for c, ahead, _, weights, floor in self._rows([*self.region, *relied]):
+            single = (np.count_nonzero(weights, axis=1) == 1) & (not self._gives(c))
+            lines, places = np.nonzero(weights[single])
+            weight, where = weights[single][lines, places], columns[ahead[single], places]
+            np.maximum.at(low, where[weight > 0], (floor[single] / weight)[weight > 0])
+            np.minimum.at(high, where[weight < 0], (floor[single] / weight)[weight < 0])
+            general.append((c, ahead[~single], weights[~single], floor[~single]))
+        program = Program(low, high)
+        self._give: dict[Condition, Any] = {}
+        self._level: Any = None
+        self._speeds = np.zeros((o.steps + 1, n), bool)
+        for c, ahead, weights, floor in general:
+            if len(ahead):
+                self._require(program, c, ahead, weights, floor, after)
+        if mixed:
+            self._options(program, np.column_stack([low, high]))
+
+        advance, eye = course.motion.advance, np.broadcast_to(np.eye(n), course.A.shape)
+        motion = np.concatenate([-eye - advance @ course.A, -advance @ course.B, 0 * eye, eye], axis=2)
+        motion = np.broadcast_to(motion, (len(columns), *motion.shape[1:])).reshape(len(columns) * n, -1)
+        pushes = applied(advance, course.drift) + course.offset
+        program.require(np.repeat(columns, n, axis=0), motion, pushes.ravel(), equal=True)
+        steps, states = np.nonzero(self._speeds)
+        own = steps if len(course.A) > 1 else 0
+        for sign in (1, -1) if len(steps) else ():
+            slopes = [-sign * course.A[own, states], -sign * course.B[own, states]]
+            weights = np.hstack([*slopes, np.eye(n)[states], np.zeros((len(steps), n))])
+            program.require(columns[steps], weights, sign * course.drift[steps, states])
+        self._roots = np.zeros(0, int)
+        if self.aim == "cost" or after is not None:
+            self._pay(program, columns, mixed or by_tangents)
+        return program
+
+    def _gives(self, c: Condition) -> bool:
+        if c in self._limits:
+            return self.aim == "elastic" and not c.plain
+        return self.aim in ("robust", "soft", "elastic")
+
+    def _giving(self, program: Program, c: Condition, after: Solution | None) -> Any:
+        """For each step, the variable by which a condition's rows give way, or exceed their edge."""
+        if c not in self._give:
+            count, first = self.outlook.steps + 1, float(after is None)
+            if self.aim == "robust":
+                if self._level is None:
+                    least = 0.0 if after is None else max(after.level * (1 - 1e-7) - 1e-9, 0)
+                    self._level = program.variables(1, least, math.inf, cost=-first)[0]
+                self._give[c] = np.full(count, self._level)
+            elif after is not None:
+                self._give[c] = program.variables(count, 0, 0)
+                for column, value in zip(self._give[c], self._reached.get(c, np.zeros(count)), strict=True):
+                    program.high[column] = value * (1 + 1e-9) + 1e-9
+            else:
+                # The worst violation comes first. The sum of them all then makes the others small and brief.
+                if self._level is None:
+                    self._level = program.variables(1, 0, math.inf, cost=1.0)[0]
+                self._give[c] = program.variables(
+                    count, 0, math.inf, cost=1 / count / (100 if self.aim == "soft" else 1)
+                )
+                program.require(np.column_stack([np.full(count, self._level), self._give[c]]), [1.0, -1.0], 0.0)
+        return self._give[c]
+
+    def _require(
+        self, program: Program, c: Condition, ahead: Any, weights: Floats, floor: Floats, after: Any, *more: Any
+    ) -> None:
+        """Add rows, with `more` pairs of columns and weights."""
+        o = self.outlook
+        np.logical_or.at(self._speeds, ahead, weights[:, o.width - o.states : o.width] != 0)
+        if self._gives(c):
+            more = (*more, (self._giving(program, c, after)[ahead], np.full(len(ahead), self._sign)))
+        columns = np.column_stack([self._columns(ahead), *(pair[0] for pair in more)])
+        program.require(columns, np.column_stack([weights, *(pair[1] for pair in more)]), floor)
+
+    def _options(self, program: Program, bounds: Floats) -> None:
+        """The rows that hold only where their switch is on."""
+        o, switches = self.outlook, self.choices.encode(program)
+        if self.aim != "elastic":
+            box = np.vstack([self.box, np.tile([-math.inf, math.inf], (o.states, 1))])
+            box = np.tile(box, (o.steps + 1, 1))[o.states :]
+            inner = bounds[o.states :][: len(box)]
+            inner[:, 0], inner[:, 1] = np.maximum(inner[:, 0], box[:, 0]), np.minimum(inner[:, 1], box[:, 1])
+        bounds = reachable(o.course, bounds)
+        groups, most = [], defaultdict(lambda: math.inf)
+        for required in (False, True) if self.aim == "robust" else (False,):
+            demands = self.choices.required if required else list(switches)
+            for c, ahead, whole, weights, floor in self._rows(demands, optional=True):
+                spans = image(weights, bounds[self._columns(ahead)]) - floor[:, None]
+                owners = [Demand(c, *pair) for pair in zip(whole.tolist(), ahead.tolist(), strict=True)]
+                for owner, value in zip(owners, spans[:, 1].tolist(), strict=True):
+                    most[owner] = min(most[owner], value)
+                if not required:
+                    groups.append((c, ahead, weights, floor, -spans[:, 0], [switches[owner] for owner in owners]))
+        size = 1 + max((np.abs(group[3]).max() for group in groups), default=0) + np.abs(o.course.states[0]).max()
+        highest = 0.0
+        if self.aim == "robust":
+            highest = self.choices.circuit.rebuilt(self.choices.root, most.__getitem__, worst_or_best)
+            highest = max(min(highest, self._guess * size), 0.0)
+        for c, ahead, weights, floor, big, columns in groups:
+            guess = self._guess * size * max(1, np.abs(weights).max())
+            self._guessed |= not (big <= guess).all()
+            big = np.fmin(big, guess) + highest
+            kept = big > 0
+            switch = (np.array(columns)[kept], -big[kept])
+            self._require(program, c, ahead[kept], weights[kept], (floor - big)[kept], None, switch)
+        if self.aim == "robust" and self._level is not None:
+            program.high[self._level] = highest
+
+    def _pay(self, program: Program, columns: Any, by_tangents: bool) -> None:
+        """A step pays for its command and for the state that it leads to. The last has no such state."""
+        o, cost, n = self.outlook, self.cost, self.outlook.states
+        places = np.hstack([columns[:, -n:], columns[:, n : n + o.commands]])
+
+        def paying(weights: Floats) -> Any:
+            return places[: o.steps + (not weights[..., :n].any())]
+
+        def signal(name: str, count: int) -> Floats:
+            return np.array([o.signals.at(name, o.first + k) for k in range(count)])
+
+        for pieces in cost.maxima:
+            table = np.array([np.concatenate([piece.state, piece.command]) for piece in pieces])
+            paid = paying(table)
+            above = program.variables(len(paid), -math.inf, math.inf, cost=1.0)
+            for piece, weights in zip(pieces, table, strict=True):
+                floor = piece.constant + sum(w * signal(name, len(paid)) for name, w in piece.signals.items())
+                program.require(np.column_stack([paid, above]), np.append(-weights, 1), floor)
+        if cost.prices.any():
+            values = np.column_stack([*(signal(name, o.steps) for name in cost.signals), np.ones(o.steps)])
+            for column, price in zip(places[:-1].flat, (values @ cost.prices).flat, strict=True):
+                program.cost[column] += price
+        roots, sizes = [], []
+        for weights in cost.squares:
+            paid = paying(weights)
+            roots.append(program.variables(len(paid), -math.inf, math.inf))
+            program.require(np.column_stack([paid, roots[-1]]), np.append(-weights, 1), 0.0, equal=True)
+            size = np.abs(image(weights[None], self.box)).max()
+            sizes += [size if math.isfinite(size) else 1e3 * (1 + np.abs(weights[:n] @ o.course.states[0]))] * len(paid)
+        self._roots = np.concatenate([self._roots, *roots])
+        if not by_tangents:
+            program.squared = self._roots.tolist()
+        elif roots:
+            self._above = program.variables(len(self._roots), 0, math.inf, cost=1.0)
+            grid = [sign * np.array(sizes) / 3**power for sign in (1, -1) for power in range(6)]
+            for at in (*grid, *self._tangents):
+                weights = np.column_stack([np.ones(len(at)), -2 * at])
+                program.require(np.column_stack([self._above, self._roots]), weights, -(at**2))
+
+
+def _by_condition(demands: Sequence[Demand]) -> dict[Condition, tuple[list[int], list[int]]]:
+    """For each condition, the instants and the steps at which it is demanded."""
+    groups: dict[Condition, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+    for condition, throughout, ahead in demands:
+        groups[condition][throughout].append(ahead)
+    return groups
