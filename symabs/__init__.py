@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from symabs.storage import load as load
     from symabs.storage import verify as verify
     from symabs.synthesis import Controller as Controller
+    from symabs.synthesis import Plan as Plan
     from symabs.synthesis import synthesize as synthesize
 
 __version__ = "0.1.0"
@@ -64,6 +65,7 @@ _HOMES = {
     "ModelError": "errors",
     "Network": "model",
     "Partition": "partitioning",
+    "Plan": "synthesis",
     "Run": "simulation",
     "SimulationError": "errors",
     "SimulationFunction": "certification.simulation_function",
