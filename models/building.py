@@ -52,6 +52,9 @@ def build(
     comfort_high: float = 22.5,
     morning: float = 7,
     initial_temperature: float = 20,
+    both_ways: str = "add",
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> sa.Study:
     """One day from midnight.
 
@@ -59,13 +62,14 @@ def build(
     zone_a, zone_b and area_m2. Without them, an office of `floors` floors is generated. Zones are grouped by
     floor, unless `groups` asks for a search. The outdoor temperature is `outdoor` ± `swing`, coldest at 3:00.
     The groups keep within `low`..`high` and ±`power`. Every zone must stay above `setback`, and within the
-    comfort band from the hour `morning` on.
+    comfort band from the hour `morning` on. `both_ways`, `decimal` and `encoding` are as in `read_coupling`.
     """
     if (zones is None) != (walls is None):
         raise sa.InputError("Set both zones and walls, or neither.")
     if swing < 0 or power <= 0 or not 0 <= morning <= 24:
         raise sa.InputError("swing must be at least 0, power above 0, and morning between 0 and 24.")
-    geometry = generated(floors) if zones is None or walls is None else tabulated(zones, walls)
+    reading = {"decimal": decimal, "encoding": encoding}
+    geometry = generated(floors) if zones is None or walls is None else tabulated(zones, walls, both_ways, **reading)
     network = thermal_network(geometry, (outdoor - swing, outdoor + swing))
     partition = by_floor(geometry) if groups is None else sa.find_partition(network, groups)
     abstraction = sa.aggregate(network, partition, nominal=nominal)
@@ -106,16 +110,29 @@ def by_floor(geometry: Geometry) -> dict[str, list[str]]:
     return floors
 
 
-def tabulated(zones_file: Path, walls_file: Path) -> Geometry:
-    """A building from its two tables. Each row of the walls is one surface, so rows for the same two zones add up."""
-    zones, walls = sa.read_table(zones_file), sa.read_table(walls_file)
+def tabulated(zones_file: Path, walls_file: Path, both_ways: str = "add", **reading: str | None) -> Geometry:
+    """A building from its two tables, which may be the sheets "zones" and "walls" of one workbook.
+
+    Each row of the walls is one surface, so rows for the same two zones add up. With `both_ways="once"`,
+    a wall that is listed from both of its sides counts once.
+    """
+    zones_sheet, walls_sheet = ("zones", "walls") if zones_file == walls_file else (None, None)
+    zones = sa.read_table(zones_file, sheet=zones_sheet, **reading)
     names = zones.names("zone", unique=True)
     if not names:
         raise sa.InputError(f"{zones_file} lists no zones.")
+    reading["sheet"] = walls_sheet
+    # A coupling may have negative weights, but a wall has no negative area.
+    sa.read_table(walls_file, **reading).numbers("area_m2", at_least=0)
+    walls = sa.read_coupling(
+        walls_file, ends=("zone_a", "zone_b"), weight="area_m2", agents=names, both_ways=both_ways, **reading
+    )
+    areas = sparse.triu(walls.matrix, 1, "coo")
     graph = nx.MultiGraph()
     graph.add_nodes_from(names)
-    sides = walls.names("zone_a", among=names), walls.names("zone_b", among=names)
-    graph.add_weighted_edges_from(zip(*sides, walls.numbers("area_m2", at_least=0), strict=True))
+    graph.add_weighted_edges_from(
+        (names[i], names[j], area) for i, j, area in zip(areas.row, areas.col, areas.data, strict=True)
+    )
     return Geometry(
         graph,
         zones.numbers("floor_area_m2", above=0),

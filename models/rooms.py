@@ -33,16 +33,18 @@ def build(
     initial_temperature: float | None = None,
     occupied_from: float = 20,
     duration: float = 60,
+    decimal: str | None = None,
 ) -> sa.Study:
     """The paper's example.
 
     Parameters and initial temperatures are drawn from the paper's distributions, or read from `table`
     (columns room, a, b, initial_temperature). `rooms` is 30, or the length of the table, whose rooms repeat
     if there are to be more. `initial_temperature` starts all rooms alike, so without initial error.
+    `decimal` is the table's decimal mark, where its cells leave that open.
     """
     if rooms is not None and rooms < 5:
         raise sa.InputError(f"rooms must be at least 5, not {rooms}.")
-    columns = drawn(rooms or 30, seed) if table is None else tabulated(table)
+    columns = drawn(rooms or 30, seed) if table is None else tabulated(table, decimal)
     count = rooms or len(columns[0])
     losses, heaters, temperatures = (np.resize(column, count) for column in columns)
     if initial_temperature is not None:
@@ -82,9 +84,9 @@ def drawn(count: int, seed: int) -> list[np.ndarray]:
     return [mean + deviation * random.standard_normal(count).clip(-3, 3) for mean, deviation in distributions]
 
 
-def tabulated(path: Path) -> list[np.ndarray]:
+def tabulated(path: Path, decimal: str | None = None) -> list[np.ndarray]:
     """a, b and the initial temperatures, in the order of the rooms' numbers."""
-    table = sa.read_table(path)
+    table = sa.read_table(path, decimal=decimal)
     if len(table) < 5:
         raise sa.InputError(f"{path} lists {len(table)} rooms, and the ring needs at least 5.")
     numbers = table.names("room", unique=True, among=[str(room + 1) for room in range(len(table))])

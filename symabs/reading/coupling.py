@@ -83,13 +83,11 @@ def read_coupling(
             found = _read_file(request)
         else:
             raise InputError(f"read_coupling needs the path of a file, or a DataFrame, not {path!r:.60}.")
-    if isinstance(found, Edges):
-        if request.take("kind") not in (None, "edges"):
-            raise InputError(f"{request.path} is {found.what}, not a matrix. Leave out `kind`.")
-        meaning, what = of_edges(found, request), found.what
-    else:
-        meaning = of_matrix(found, request)
-        what = f"{_KINDS[meaning.kind]} in {found.what}"
+    with np.errstate(over="ignore", invalid="ignore"):
+        meaning = of_edges(found, request) if isinstance(found, Edges) else of_matrix(found, request)
+    what = found.what if isinstance(found, Edges) else f"{_KINDS[meaning.kind]} in {found.what}"
+    if request.take("kind") not in (None, meaning.kind):
+        raise InputError(f"{request.path} is {what}, not a matrix. Leave out `kind`.")
     request.taken |= {"agents"}
     if unused := [key for key, value in options.items() if value is not None and key not in request.taken]:
         raise InputError(f"{request.path} is {what}, so `{unused[0]}` does not apply.")
@@ -108,13 +106,14 @@ def _read_file(request: Request) -> Edges | Matrix:
     raw, name = read_bytes(request.path), request.path.lower()
     if raw.startswith(b"\x1f\x8b"):
         raw, name = _gunzip(request.path, raw), name.removesuffix(".gz")
-    opening = raw[:4096] if raw.startswith(b"PK") else raw[:4096].replace(b"\0", b"")
+    opening = raw[:4096] if raw.startswith(b"PK") else raw[:4096].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")
     marked = (reader for pattern, reader in _OPENINGS.items() if re.search(pattern, opening))
     return (_SUFFIXES.get(PurePath(name).suffix) or next(marked, read_cells))(raw, request)
 
 
 def _gunzip(path: str, raw: bytes) -> bytes:
-    limit(path, int.from_bytes(raw[-4:], "little"), MOST_BYTES, "bytes once unpacked, or is cut short; it declares")
+    if int.from_bytes(raw[-4:], "little") > MOST_BYTES:
+        raise InputError(f"{path} is cut short, or unpacks past the limit of {MOST_BYTES:,} bytes.")
     with reading_as(path, "gzip"):
         stream = zlib.decompressobj(wbits=31)
         content = stream.decompress(raw, MOST_BYTES + 1)

@@ -158,7 +158,10 @@ def _edges(what: str, graph: _Graph, label: str | None, keys: tuple[str, str, st
             )
         ends[side] = found
     weights = np.array(_weights(graph, keys, request))
-    place = lambda i: f"line {graph.edges[i][0]}"  # noqa: E731
+
+    def place(edge: int) -> str:
+        return f"line {graph.edges[edge][0]}"
+
     spelled = typed(names)
     spelled = spelled if len(set(spelled)) == len(spelled) else list(names)
     return Edges(what, spelled, ends[0], ends[1], weights, place, graph.directed, parallel=not graph.directed)

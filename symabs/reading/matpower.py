@@ -17,7 +17,7 @@ _REACTANCE, _STATUS, _ISOLATED = 3, 10, 4
 def read_case(raw: bytes, request: Request) -> Edges:
     """A case in a .m file."""
     path = request.path
-    text = decode(path, raw, request.take("encoding"), [])
+    text = decode(path, raw, request.take("encoding"), None)
     lines, depth = [], 0
     for line in text.split("\n"):
         depth += line.strip() == "%{"
@@ -59,7 +59,8 @@ def case_edges(bus: Floats, branch: Floats, request: Request, bus_places: list[s
     if idle := len(branch) - len(used):
         request.notes.append(f"Branches out of service are left out: {idle}.")
     names = [int(number) for number in positions]
-    return Edges("a MATPOWER case", names, *ends[:, used], weights, lambda i: places[used[i]], parallel=True)
+    first, second = ends[:, used]
+    return Edges("a MATPOWER case", names, first, second, weights, lambda i: places[used[i]], parallel=True)
 
 
 def _block(path: str, text: str, name: str, needed: tuple[int, ...]) -> tuple[Floats, list[int]]:

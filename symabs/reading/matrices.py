@@ -21,12 +21,13 @@ from symabs.reading.table import table_of
 from symabs.reading.text import MOST_BYTES, MOST_CELLS, MOST_ROWS, decode, limit, open_archive, option, reading_as
 
 _COMPRESSED = 15
+_MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
 def read_matrix_market(raw: bytes, request: Request) -> Matrix:
     """A Matrix Market file. Its agents are 1, 2, ..., as the file numbers them."""
     path = request.path
-    text = decode(path, raw, request.take("encoding"), [])
+    text = decode(path, raw, request.take("encoding"), None)
     limit(path, text.count("\n"), MOST_ROWS + 10_000, "lines")
     banner = text.lstrip()[:200].partition("\n")[0].lower().split()
     if len(banner) != 5 or banner[0].lstrip("%") != "matrixmarket" or banner[2] not in ("coordinate", "array"):
@@ -69,9 +70,6 @@ def read_matrix_market(raw: bytes, request: Request) -> Matrix:
             )
         matrix = sparse.csr_array(matrix + mirror * (sparse.triu(matrix, 1) + sparse.tril(matrix, -1)).T)
     return Matrix("a Matrix Market file", names, matrix, "adjacency" if entries == "pattern" else None)
-
-
-_MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
 def read_mat(raw: bytes, request: Request) -> Edges | Matrix:

@@ -91,6 +91,7 @@ def of_edges(edges: Edges, request: Request) -> Meaning:
     if directed:
         notes.append("An edge from a to b pulls a towards b.")
     else:
+        request.take("both_ways")
         present = sparse.csr_array((np.ones(len(listed)), ends), shape=(count, count))
         both = present.sign().multiply(present.T.sign())
         if both.nnz and _is_once(edges, weights, present, both, request):
@@ -166,7 +167,6 @@ def of_matrix(matrix: Matrix, request: Request) -> Meaning:
         first, second = entries.row.astype(np.int64), entries.col.astype(np.int64)
         request.options["both_ways"] = request.options["both_ways"] or "once"
         edges = Edges("", matrix.names, first, second, entries.data, lambda i: f"row {matrix.names[first[i]]!r}")
-        request.take("both_ways")
         meaning = of_edges(edges, request)
         return Meaning(meaning.matrix, meaning.edges, kind, False)
     if directed:

@@ -16,6 +16,7 @@ class Stored(str):
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " "))
+_SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([ {other}])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
     for mark, other in (".,", ",.")
@@ -68,7 +69,7 @@ def settle(cell: str, shown: set[str], delimiter: str) -> float:
         return value_of(cell, own)
     if other in shown and own not in shown and (other * 2 in shown or delimiter == own):
         return value_of(cell, other)
-    if usual and delimiter in (",", ";") and (own in shown or delimiter == other):
+    if usual and delimiter in (",", ";") and own in shown:
         return value_of(cell, own)
     raise ValueError(
         f"{cell} may be {value_of(cell, own):g} or {value_of(cell, other):g}. Give {option('decimal', '.', ',')}."

@@ -23,6 +23,8 @@ _TIME = re.compile(
 )
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})([-./])(\d\d?)\2(\d{1,4})(?:,?[ T]+(.+))?")
+_WORDED = re.compile(r"(?:(\d\d?)[ -]([A-Za-z]{3,9})|([A-Za-z]{3,9}) (\d\d?)),?[ -](\d{4})")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +108,7 @@ def read_signals(table: "Table", columns: Any, time: str | None, hold: Any, unit
 
 def _time_columns(table: "Table") -> list[int]:
     """The column of times, or one of dates and one of clock times."""
-    firsts = [table._cells(i, "")[0] for i in range(len(table.columns))]
+    firsts = [_numeric_date(table._cells(i, "")[0]) for i in range(len(table.columns))]
     named = [i for i, name in enumerate(table.columns) if _TIME.fullmatch(re.split(r"\s*[(\[]", name)[0])]
     dates = [i for i, cell in enumerate(firsts) if _DATE.fullmatch(cell)]
     clocks = [i for i, cell in enumerate(firsts) if _CLOCK.fullmatch(cell)]
@@ -123,10 +125,10 @@ def _time_columns(table: "Table") -> list[int]:
 
 def _times(table: "Table", columns: list[int], unit: str | None) -> tuple[Floats, bool]:
     """The times in the model's unit, and whether they were dates. Those count from the earliest."""
-    index, cells = columns[0], table._cells(columns[0])
+    index, cells = columns[0], list(map(_numeric_date, table._cells(columns[0])))
     if not _DATE.fullmatch(cells[0]) and not _CLOCK.fullmatch(cells[0]):
         if unit is not None and is_number(cells[0]):
-            raise InputError(f"{table.source}: the times are numbers, and taken as they are. Leave out `unit`.")
+            raise InputError(f"{table.source}: the times are plain numbers. Leave out `unit`, or format them as dates.")
         return table._numbers(index), False
     if not isinstance(unit, str) or unit not in _SECONDS:
         units = listing(map(repr, _SECONDS))
@@ -138,6 +140,13 @@ def _times(table: "Table", columns: list[int], unit: str | None) -> tuple[Floats
     if len(columns) > 1:
         seconds = seconds + _clock_seconds(table, columns[1])
     return (seconds - seconds.min()) / _SECONDS[unit], True
+
+
+def _numeric_date(cell: str) -> str:
+    """31 Jan 2024 or January 31, 2024 as 2024-1-31. Other text stays."""
+    if (match := _WORDED.match(cell)) and (month := (match[2] or match[3])[:3].lower()) in _MONTHS:
+        return f"{match[5]}-{_MONTHS.index(month) + 1}-{match[1] or match[4]}{cell[match.end() :]}"
+    return cell
 
 
 def _clock_seconds(table: "Table", index: int) -> Floats:

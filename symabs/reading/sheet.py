@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, islice
 
+from symabs._values import listing
 from symabs.errors import InputError
 from symabs.reading.numbers import is_number, marks_shown
 from symabs.reading.text import MOST_CELLS, MOST_ROWS, decode, limit
 
 _SAMPLE = 200
-_COMMENT = re.compile(r"(#|%|//)(\s|$|#|%)|#[^\W\d][^,;\t]*\s[^,;\t]*$")
+_COMMENT = re.compile(r"(#|%|//)(\s|$|#|%)|#[^\W\d][^,;\t]*\s[^,;\t]*$|```")
 
 
 @dataclass(eq=False)
@@ -52,8 +53,11 @@ class Sheet:
         """The decimal marks that the cells show."""
         return marks_shown(islice(chain.from_iterable(self.rows), 100_000))
 
-    def start(self) -> int:
-        """The index of the table's first row. The rows above it are a title: narrower than the table, or set apart."""
+    def start(self, header: bool = False) -> int:
+        """The index of the table's first row. The rows above it are a title: narrower than the table, or set apart.
+
+        Where there must be a `header`, a row with a number above a row of text is a title too.
+        """
         rows = self.rows[:_SAMPLE]
         if not rows:
             raise InputError(f"{self.source} is empty.")
@@ -69,7 +73,8 @@ class Sheet:
         for i in range(first + 1, min(first + 12, len(rows) - 1)):
             if is_text(rows[i]) and _filled(rows[i]) >= width and not is_text(rows[i + 1]):
                 gap, after = (self.numbers[k + 1] - self.numbers[k] for k in (i - 1, i))
-                if gap > after or _filled(rows[first]) < width - 1 or rows[first][0].endswith(":"):
+                dated = header and not is_text(rows[first]) and i == first + 1
+                if dated or gap > after or _filled(rows[first]) < width - 1 or rows[first][0].endswith(":"):
                     return i
         return first
 
@@ -108,7 +113,9 @@ def read_delimited(path: str, raw: bytes, encoding: str | None) -> Sheet:
     comments: list[tuple[int, str]] = []
     sheet = Sheet.of(path, _rows(path, text, delimiter, comments), delimiter)
     sheet.notes = notes
-    if above := [item for item in comments if sheet.numbers and item[0] < sheet.numbers[0]]:
+    if within := [number for number, _ in comments if sheet.numbers and number > sheet.numbers[0]]:
+        notes.append(f"Comments are skipped: row {listing(within)}.")
+    if above := [item for item in comments if sheet.numbers and item[0] < sheet.numbers[0] and item[1][0] != "`"]:
         sheet.comment = above[-1][0], _split([above[-1][1].lstrip("#%/ ")], delimiter)[0]
     return sheet
 
@@ -116,7 +123,7 @@ def read_delimited(path: str, raw: bytes, encoding: str | None) -> Sheet:
 def _rows(path: str, text: str, delimiter: str, comments: list[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
     def lines() -> Iterator[str]:
         for number, line in enumerate(io.StringIO(text), 1):
-            if line[0] in "#%/" and _COMMENT.match(line) and not line.startswith("#\t"):
+            if line[0] in "#%/`" and _COMMENT.match(line) and not line.startswith("#\t"):
                 comments.append((number, line))
                 line = "\n"
             yield line.replace("\t", " ").strip() if delimiter == " " else line
@@ -138,7 +145,7 @@ def _delimiter(text: str) -> str:
     head = text[:2_000_000].split("\n", 5000)
     lines = [line for line in head[: -1 if len(head) > 5000 else None] if line.strip(" \t,;")]
     lines = [line[:100_000] for line in lines if not _COMMENT.match(line)][:_SAMPLE]
-    scores = {}
+    scores: dict[str, int] = {}
     for mark in "\t;,| ":
         rows = _split(lines, mark)
         widths = Counter(len(row) for row in rows if len(row) > 1)

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from symabs.errors import InputError
 from symabs.model.names import Positions, names_of
 from symabs.reading.numbers import Stored, is_ambiguous, is_number, settle, value_of
 from symabs.reading.series import Signal, read_signals
-from symabs.reading.sheet import Sheet
+from symabs.reading.sheet import Sheet, is_text
 from symabs.reading.text import many_objects, read_bytes
 from symabs.reading.workbook import frame_sheet, read_sheet
 
@@ -108,18 +109,23 @@ class Table:
             raise InputError(f"{self.source} needs a column of the agents' names: rows are never matched by order.")
         known = Positions(names)
         hits = {i: len({known.find(cell) for cell in self._cells(i, "")} - {None}) for i in free}
-        best = [i for i in free if hits[i] == max(hits.values())]
-        if best[0] != free[0] and hits[best[0]] < len(self) and 2 * hits[free[0]] >= len(self):
-            return free[0]
-        if hits[best[0]] and len({tuple(self._cells(i, "")) for i in best}) > 1:
-            titles = listing(map(self._title, best))
+        cells = {i: tuple(self._cells(i, "")) for i in free if 2 * hits[i] > len(self)}
+        # A column with repeats is no rival to one without.
+        rivals = {cells[i]: i for i in cells if len(set(cells[i])) == len(self) and max(hits.values()) == len(self)}
+        if len(rivals) > 1:
+            titles = listing(map(self._title, rivals.values()))
             raise InputError(f"{self.source}: each of the columns {titles} could name the agents. Choose with `key`.")
-        if not hits[best[0]] and (named := [i for i in counters if known.find(self._cells(i, "")[0]) is not None]):
-            raise InputError(
-                f"{self.source} has no column of the agents' names, and rows are never matched by order. "
-                f"If column {self._title(named[0])} does name them, say so with key={self.columns[named[0]]!r}."
-            )
-        return best[0]
+        if cells:
+            return free[0] if free[0] in cells else max(cells, key=hits.__getitem__)
+        for i in counters:
+            if i not in free and not hits[free[0]] and all(known.find(cell) is not None for cell in self._cells(i, "")):
+                if self._cells(i) not in ([str(first + row) for row in range(len(self))] for first in (0, 1)):
+                    return i
+                raise InputError(
+                    f"{self.source} has no column of the agents' names, and rows are never matched by order. "
+                    f"If column {self._title(i)} does name them, say so with key={self.columns[i]!r}."
+                )
+        return free[0]
 
     def _is_counter(self, index: int) -> bool:
         """Whether a column holds the row numbers that pandas and R add to a table."""
@@ -159,10 +165,9 @@ class Table:
 
     def _numbers(self, index: int, empty: float | None = None, truth: bool = False) -> Floats:
         """A column's numbers. An empty cell counts as `empty` if that is given, and with `truth` TRUE counts as 1."""
-        sheet, cells = self._sheet, self._cells(index, None if empty is None else "")
+        cells = self._cells(index, None if empty is None else "")
         joined = "".join(cells)
-        pointed = sheet.decimal == "." or (sheet.decimal is None and sheet.delimiter in (",", " "))
-        if joined.isascii() and "_" not in joined and (pointed or "." not in joined or self._shows_points()):
+        if joined.isascii() and "_" not in joined and ("." not in joined or self._has_decimal_points(cells)):
             try:
                 values = np.array(list(map(float, cells)))
                 if np.isfinite(values).all():
@@ -180,8 +185,13 @@ class Table:
             values[row] = known[cell]
         return values
 
-    def _shows_points(self) -> bool:
-        return self._sheet.decimal is None and self._sheet.marks == {"."}
+    def _has_decimal_points(self, cells: list[str]) -> bool:
+        sheet = self._sheet
+        if sheet.decimal is not None:
+            return sheet.decimal == "."
+        if all(isinstance(cell, Stored) for cell in cells):
+            return True
+        return "," not in sheet.marks and (sheet.delimiter != ";" or "." in sheet.marks)
 
     def _number(self, row: int, index: int, cell: str, truth: bool) -> float:
         sheet = self._sheet
@@ -250,7 +260,7 @@ def read_table(
             raise InputError(f"read_table needs the path of a file, or a DataFrame, not {path!r:.60}.")
         path = os.fsdecode(path)
         cells = read_sheet(path, read_bytes(path), sheet, decimal, encoding)
-        cells.cut(cells.start())
+        cells.cut(cells.start(header=True))
         cells.uncomment()
         return table_of(cells)
 
@@ -262,7 +272,7 @@ def table_of(sheet: Sheet, header: bool = True) -> Table:
     columns = tuple(map(str, sheet.rows[0])) if header else ("",) * max(map(len, sheet.rows))
     if header:
         del sheet.rows[0], sheet.numbers[0]
-        if sheet.rows and all(not cell or _UNIT.fullmatch(cell) for cell in sheet.rows[0]):
+        if len(sheet.rows) > 1 and is_text(sheet.rows[0]) and _is_units(sheet.rows[0], sheet.rows[1]):
             sheet.notes.append(f"Row {sheet.numbers[0]} holds units, and is skipped.")
             del sheet.rows[0], sheet.numbers[0]
     if max(map(len, sheet.rows), default=0) > len(columns):
@@ -271,6 +281,13 @@ def table_of(sheet: Sheet, header: bool = True) -> Table:
     return Table(sheet.source, columns, tuple(sheet.notes), sheet)
 
 
+def _is_units(row: list[str], below: list[str]) -> bool:
+    """Whether a row under the header holds units: in brackets or above numbers, with nothing above names."""
+    pairs = zip_longest(row, below, fillvalue="")
+    marked = row[0] in ("", "-") or bool(_UNIT.fullmatch(row[0]))
+    return marked and all(cell in ("", "-") or _UNIT.fullmatch(cell) or is_number(value) for cell, value in pairs)
+
+
 def header_key(name: str) -> str:
     """A column's name without what people vary: letter case, and spaces or hyphens for underscores."""
-    return "_".join(name.casefold().replace("_", " ").replace("-", " ").split())
+    return "_".join(name.casefold().removeprefix("#").replace("_", " ").replace("-", " ").split())

@@ -15,15 +15,15 @@ from symabs.reading.meaning import Edges, Matrix, Request, square
 from symabs.reading.numbers import is_number, value_of
 from symabs.reading.sheet import Sheet, is_text
 from symabs.reading.table import Table, header_key, table_of
-from symabs.reading.text import option
+from symabs.reading.text import MOST_CELLS, limit, option
 from symabs.reading.workbook import frame_sheet, read_sheet
 
 # What tells the two ends' columns apart, as in from_bus and to_bus, or zone_a and zone_b.
-_ENDS = [
+_PLAIN_ENDS = [
     *(("from", "to"), ("source", "target"), ("source", "destination"), ("src", "dst"), ("src", "dest")),
     *(("origin", "destination"), ("start", "end"), ("tail", "head"), ("fbus", "tbus"), ("f_", "t_")),
-    *(("a", "b"), ("1", "2"), ("0", "1"), ("i", "j"), ("u", "v")),
 ]
+_ENDS = [*_PLAIN_ENDS, ("a", "b"), ("1", "2"), ("0", "1"), ("i", "j"), ("u", "v")]
 _LABELS = {"id", "edge", "edge_id", "name", "label", "key", "no", "no.", "#"}
 
 
@@ -31,15 +31,22 @@ def read_cells(raw: bytes, request: Request) -> Edges | Matrix:
     """What delimited text or a workbook holds."""
     sheet = read_sheet(request.path, raw, request.take("sheet"), request.take("decimal"), request.take("encoding"))
     start = sheet.start()
-    known = (i for i, row in enumerate(sheet.rows[:20]) if i != start and _ends(row, _ENDS[:10]))
-    start = start if _ends(sheet.rows[start], _ENDS[:10]) else next(known, start)
+    if (ends := request.options["ends"]) is not None:
+        wanted = set(map(header_key, ends))
+        start = next((i for i, row in enumerate(sheet.rows[:20]) if wanted <= set(map(header_key, row))), start)
+    elif not _ends(sheet.rows[start], _ENDS):
+        # A title may be as wide as the table. Nothing in it is an agent, though.
+        for i, row in enumerate(sheet.rows[:20]):
+            if _is_edge_header(row) and not any(_recurs(other, sheet.rows[i + 1 :]) for other in sheet.rows[: i + 1]):
+                start = i if len(row) > 2 or all(map(is_text, sheet.rows[:i])) else start
+                break
     if start and len(above := sheet.rows[start - 1]) > 1 and all(above) and _recurs(above, sheet.rows[start:]):
         start -= 1
     sheet.cut(start)
     if sheet.comment and _ends(sheet.comment[1], _ENDS):
         sheet.uncomment()
     request.path = sheet.source
-    found = _interpret(sheet, request)
+    found = _interpret(sheet, request, request.take("header"))
     request.notes[:0] = sheet.notes
     return found
 
@@ -50,28 +57,30 @@ def read_frame(frame: object, request: Request) -> Edges | Matrix:
     if sheet.rows and sheet.rows[0][-1] == "index":
         counted = {row[-1] for row in sheet.rows[1:]} == set(sheet.rows[0][:-1])
         sheet.rows = [row[-1:] + row[:-1] if counted else row[:-1] for row in sheet.rows]
-    return _interpret(sheet, request)
+    return _interpret(sheet, request, True)
 
 
-def _interpret(sheet: Sheet, request: Request) -> Edges | Matrix:
-    rows, kind, header = sheet.rows, request.take("kind"), request.take("header")
+def _interpret(sheet: Sheet, request: Request, header: bool | None) -> Edges | Matrix:
+    rows, kind = sheet.rows, request.take("kind")
     if max(map(len, rows), default=0) < 2:
         raise InputError(f"{sheet.source} is neither an edge list nor a matrix: it has fewer than two columns.")
-    if kind == "edges" or request.options["ends"] is not None or (kind is None and _ends(rows[0], _ENDS[:10])):
+    if kind == "edges" or request.options["ends"] is not None:
         return _edge_list(sheet, request, header)
     top, width = rows[0], max(map(len, rows))
+    if header is not False and _is_labelled(rows, width, header):
+        return _matrix(sheet, header=True, side=True)
+    if kind is None and _is_edge_header(top):
+        return _edge_list(sheet, request, header)
     if header is not False and len(rows) > 1:
-        side = typed(row[0] for row in rows[1 : width + 5])
-        shared = len(set(map(str, side)) & set(map(str, typed(top[1:]))))
-        # An edge list may name its first edge's second end again, but not nearly all of its first row.
-        labelled = 2 * shared > max(width - 1, 2) and len(rows) <= width + 2 and len(set(top[1:])) > (width - 1) / 2
-        if labelled and (not is_number(top[0]) or header) and (width > 3 or shared == len(rows) - 1):
-            return _matrix(sheet, header=True, side=True)
         named = len(rows) == width + 1 and len(set(top)) == width and not any(map(is_text, rows[1:]))
         counting = top in ([str(i + first) for i in range(width)] for first in (0, 1))
-        if named and (is_text(top) or counting or header) and (kind or _is_matrix(rows[1:], not _ends(top, _ENDS))):
+        if (
+            named
+            and (not all(map(is_number, top)) or counting or header)
+            and (kind or _is_matrix(rows[1:], not _ends(top, _ENDS)))
+        ):
             return _matrix(sheet, header=True, side=False)
-    if not header and len(rows) == width and all(is_number(cell) for cell in top if cell):
+    if not header and len(rows) == width and 2 * sum(not cell or is_number(cell) for cell in top) > len(top):
         if kind or _is_matrix(rows, True):
             return _matrix(sheet, header=False, side=False)
         if all(is_number(cell) for row in rows for cell in row):
@@ -85,9 +94,32 @@ def _interpret(sheet: Sheet, request: Request) -> Edges | Matrix:
     return _edge_list(sheet, request, header)
 
 
+def _is_labelled(rows: list[list[str]], width: int, header: bool | None) -> bool:
+    """Whether the first row and the first column name nearly the same agents."""
+    top = rows[0]
+    if not 1 < len(rows) <= width + 2 or (is_number(top[0]) and not header):
+        return False
+    across, down = (
+        {str(name).casefold() for name in typed(filter(None, cells))} for cells in (top[1:], (r[0] for r in rows[1:]))
+    )
+    shared = len(across & down)
+    if all(map(is_number, across)) and not header:
+        # The first row and column of any symmetric matrix agree, but names are whole, distinct and usually rising.
+        if len(across) < width - 1 or not all(name.isdigit() for name in across):
+            return False
+        blank = not any(row[i] for i, row in enumerate(rows) if i < len(row))
+        if blank and top[1:] != sorted(top[1:], key=float):
+            return False
+    return 2 * shared > max(width - 1, 2) and (width > 3 or shared == len(down))
+
+
+def _is_edge_header(row: Sequence[str]) -> bool:
+    return _ends(row, _PLAIN_ENDS) is not None and is_text(row)
+
+
 def _is_matrix(rows: list[list[str]], wide_suffices: bool) -> bool:
     """Whether a square of cells is a matrix, and not a few edges."""
-    if not all(is_number(row[0]) for row in rows if row[0]):
+    if 2 * sum(not row[0] or is_number(row[0]) for row in rows) <= len(rows):
         return False
     if len(rows) > 3:
         return wide_suffices
@@ -102,6 +134,11 @@ def _is_matrix(rows: list[list[str]], wide_suffices: bool) -> bool:
 
 def _matrix(sheet: Sheet, header: bool, side: bool) -> Matrix:
     top = sheet.numbers[0]
+    if side:
+        down = [row[0] for row in sheet.rows[1:]]
+        spelled = {name.casefold(): name for name in down}
+        if len(spelled) == len(down):
+            sheet.rows[0] = [spelled.get(name.casefold(), name) for name in sheet.rows[0]]
     table = table_of(sheet, header)
     columns = range(side, len(table.columns))
     names: Sequence[Hashable] = typed(table.columns[side:]) if header else range(len(columns))
@@ -115,7 +152,7 @@ def _matrix(sheet: Sheet, header: bool, side: bool) -> Matrix:
         raise InputError(
             f"{table.source} has a column but no row for agent {listing(repr(names[i]) for i in missing)}."
         )
-    square(table.source, (len(table), len(columns)))
+    limit(table.source, square(table.source, (len(table), len(columns))) ** 2, MOST_CELLS, "cells")
     for row, own in zip(sheet.rows, (order + side).tolist(), strict=True):
         if own < len(row) and row[own] in ("-", "–", "—", "x", "X"):
             row[own] = ""
@@ -153,7 +190,7 @@ def _recurs(row: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
 
 def _has_header(sheet: Sheet) -> bool:
     top, rest = sheet.rows[0], sheet.rows[1:]
-    if _ends(top, _ENDS[:10]):
+    if _is_edge_header(top) and not _recurs(top, [row for row in rest[:1000] if row != top]):
         return True
     if not is_text(top) or _recurs(top, rest):
         return False
@@ -208,7 +245,7 @@ def _edge_list(sheet: Sheet, request: Request, header: bool | None) -> Edges:
         position = dict(zip(texts, map(Positions(names).__getitem__, spelled), strict=True))
         first, second = (np.fromiter(map(position.__getitem__, side), np.int64, len(side)) for side in cells)
         if not numbered:
-            _check_names(table, (a, b), texts, ends is None and not _ends(table.columns, _ENDS), request)
+            _check_names(table, (a, b), texts, ends is None and not _is_edge_header(table.columns), request)
     weighted = "all of weight 1" if weight is None else f"weighted by column {table._title(weight)}"
     request.notes.append(f"Edges run from column {table._title(a)} to column {table._title(b)}, {weighted}.")
     return Edges("an edge list", names, first, second, weights, lambda i: f"row {sheet.numbers[i]}")

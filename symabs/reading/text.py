@@ -5,6 +5,7 @@ import contextlib
 import gc
 import io
 import os
+import re
 import stat
 import unicodedata
 import zipfile
@@ -18,6 +19,8 @@ MOST_AGENTS = 10_000_000
 MOST_ROWS = 10_000_000
 MOST_CELLS = 50_000_000
 
+# Western words have no such run of accents and symbols; Cyrillic, Greek and Asian ones do, in the wrong code page.
+_FOREIGN = re.compile(r"[^\0-\x7f\xa0]{4}")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -58,8 +61,11 @@ def read_bytes(path: str) -> bytes:
     return raw
 
 
-def decode(path: str, raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    """Text in composed form, with every line end as a line feed. A guess at the encoding is added to `notes`."""
+def decode(path: str, raw: bytes, encoding: str | None, notes: list[str] | None) -> str:
+    """Text in composed form, with every line end as a line feed.
+
+    A guess at the encoding is added to `notes`. Those are None where only comments can hold other than ASCII.
+    """
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     head = raw[:2000]
     if not marked and not encoding:
@@ -73,7 +79,7 @@ def decode(path: str, raw: bytes, encoding: str | None, notes: list[str]) -> str
     except UnicodeError as error:
         if marked or encoding:
             raise InputError(f"{path} is not in the encoding {marked or encoding}: {error}.") from None
-        text = _western(path, raw, getattr(error, "start", 0), notes)
+        text = raw.decode("latin-1") if notes is None else _western(path, raw, getattr(error, "start", 0), notes)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as CSV in UTF-8, or as xlsx.")
     if not text.isascii():
@@ -87,12 +93,16 @@ def _western(path: str, raw: bytes, start: int, notes: list[str]) -> str:
     if b"\0" in raw:
         return "\0"
     line = raw.count(b"\n", 0, start) + 1
-    try:
-        text = raw.decode("cp1252")
-    except UnicodeDecodeError:
+    text = raw.decode("cp1252", "replace")
+    if _FOREIGN.search(text) or "\ufffd" in text:
         raise InputError(
             f"{path}, line {line}: the text is neither UTF-8 nor Windows code page 1252. Give {option('encoding')}."
-        ) from None
+        )
+    if not raw.decode("utf-8", "ignore").isascii():
+        raise InputError(
+            f"{path}, line {line}: this is not UTF-8, though other text in the file is. "
+            f"Save it again, or give {option('encoding')}."
+        )
     notes.append(f"Line {line} is not UTF-8, so Windows code page 1252 is assumed; {option('encoding')} changes that.")
     return text
 

@@ -2,6 +2,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 
 import symabs as sa
@@ -74,3 +75,17 @@ def test_the_network_is_the_heat_balance_of_the_tables(tmp_path):
 def test_too_little_power_is_infeasible_and_not_a_solver_failure():
     with pytest.raises(sa.InfeasibleError, match="u <= 5"):
         build(power=5).run()
+
+
+def test_one_workbook_can_hold_both_tables_and_each_wall_from_both_sides(tmp_path):
+    book = openpyxl.Workbook()
+    zones, walls = book.create_sheet("Zones"), book.create_sheet("Walls")
+    header = ["Zone", "Floor area m2", "Volume m3", "Exterior area m2", "Floor level"]
+    for row in (header, [101, 10, 30, 12, 1], [102, 20, 50, 0, 1], [103, 20, 50, 5, 1]):
+        zones.append(row)
+    for row in (["Zone A", "Zone B", "Area m2"], [101, 102, 4], ["102", "101", 4]):
+        walls.append(row)
+    book.save(path := tmp_path / "building.xlsx")
+    for both_ways, area in (("add", 8), ("once", 4)):
+        graph = model["tabulated"](path, path, both_ways).walls
+        assert list(graph) == ["101", "102", "103"] and list(graph.edges(data="weight")) == [("101", "102", area)]

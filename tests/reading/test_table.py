@@ -18,6 +18,7 @@ def table(tmp_path, content):
         *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "cp1252")),
         *(CLEAN.replace("\n", end) for end in ("\r", "\r\n", "\n,\n\n")),
         CLEAN.replace(",", "\t"),
+        *(title + CLEAN for title in ("Zones\n", "Zones,\n,\n", "Zones, 2024\n", "Zones, north\n\n", "# A, B\n")),
         '\n Zone ; Floor Area\n"Café";1,5\nHall; 2;\n',
     ],
 )
