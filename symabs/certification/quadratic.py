@@ -150,6 +150,12 @@ class QuadraticCertificate:
         symbols = functions[0].sx_in()
         return ca.Function("storage", symbols, [f(*symbols) for f in functions], list(arguments), list(parts))
 
+    def as_composition(self) -> Mapping[str, Any]:
+        """Proposition 1: each group as a Subsystem, with M and M̂. These are the arguments of `compose`."""
+        from symabs.composition.groups import as_composition
+
+        return as_composition(self._proof, self)
+
     def __repr__(self) -> str:
         return f"QuadraticCertificate(bound {rounded_up(self.bound)}{', Theorem 5' if self.as_printed else ''})"
 
