@@ -123,7 +123,8 @@ def _compositions(operation: Operation, storage: Storage, agents: Dissipation) -
         weighted = sparse.diags_array(weights) @ coupling
         symmetric = sparse.csr_array(weighted + weighted.T) / 2
         sizes, diagonal = abs(symmetric).sum(axis=1), symmetric.diagonal()
-        room = 4e-15 * (np.diff(symmetric.indptr) + 4) * (sizes + 1e-3 * coupling_size(operation))
+        before = sparse.csr_array(abs(weighted) + abs(weighted.T)) / 2  # a skew part cancels, its rounding does not
+        room = 4e-15 * (np.diff(before.indptr) + 4) * (before.sum(axis=1) + 1e-3 * coupling_size(operation))
         return np.maximum(sizes - abs(diagonal) + diagonal, 0.0), room
 
     lack, room = deficit(ones)

@@ -24,7 +24,7 @@ def find_response(
         return None
     system = response_system(operation, sensitivities, mismatches, prototypes)
     radii = find_radii(system, ())
-    return radii and (ResponseWitness(prototypes, radii.peak), system)
+    return (ResponseWitness(prototypes, radii.peak), system) if radii else None
 
 
 def _prototypes(jacobians: Sensitivity) -> Prototypes | None:
@@ -34,7 +34,8 @@ def _prototypes(jacobians: Sensitivity) -> Prototypes | None:
         return None
     middles = np.concatenate([hull.middle for hull in hulls], axis=1)
     traits = (middles / np.maximum(abs(middles).max(axis=0), 1e-100)).reshape(len(middles), -1)
-    chosen, used_by, distance = [], np.zeros(len(traits), dtype=np.int64), np.full(len(traits), np.inf)
+    chosen: list[int] = []
+    used_by, distance = np.zeros(len(traits), dtype=np.int64), np.full(len(traits), np.inf)
     while len(chosen) < _MOST_PROTOTYPES and distance.max() > 1e-3:
         chosen.append(int(distance.argmax()))
         own = abs(traits - traits[chosen[-1]]).sum(axis=1)

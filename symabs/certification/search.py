@@ -72,7 +72,7 @@ class Search:
         gains = tuple(self._gain(index, gain) for index in range(len(self.forms)))
         operation = self._operation(gains)
         radii, frames = self.thinnest, None
-        for attempt, widening in enumerate(_WIDENING):
+        for widening in _WIDENING:
             found = self._round(operation, radii, gain, frames)
             frames = found.comparison.coordinates if found.comparison else None
             errors = [error.max(axis=0) for error in found.errors]

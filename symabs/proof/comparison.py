@@ -127,7 +127,7 @@ def assemble(operation: Operation, parts: list[Part]) -> ComparisonSystem:
     entries, slots, size = [], [], 0
     for law, part in zip(operation.laws, parts, strict=True):
         own = (law.members, slice(0, part.local.shape[1]))
-        slot = size + np.arange(part.forcing.size).reshape(part.forcing.shape)
+        slot = size + np.arange(part.forcing.size).reshape(len(law.members), -1)
         slot_of[own], inward[own], outward[own] = slot, part.inward, part.outward.mT
         entries.append(np.broadcast_arrays(part.local, slot[:, :, None], slot[:, None, :]))
         slots.append(slot)

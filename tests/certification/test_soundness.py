@@ -30,17 +30,45 @@ CASES = {
     "feedforward": ([RADIATOR], {"operating": BOX, "gain": 3, "feedforward": True}),
     "tolerance": ([RADIATOR], {"operating": BOX, "tolerance": 0.3}),
     "kinds that share groups": ([ROOM, RADIATOR, PASSIVE], {"operating": BOX, "gain": 4}),
-    "no inputs": ([sa.Agent({x: -3 * a * x - x**3 + sp.sin(v), v: x - 3 * b * v + w / 6 + d}, coupled={w: v}, **NOISE)], {"operating": {x: (-1, 1), v: (-1, 1)}}),
+    "no inputs": (
+        [sa.Agent({x: -3 * a * x - x**3 + sp.sin(v), v: x - 3 * b * v + w / 6 + d}, coupled={w: v}, **NOISE)],
+        {"operating": {x: (-1, 1), v: (-1, 1)}},
+    ),
     "platoon": ([CAR], {"operating": {v: (-2, 2), u: (-1, 1)}, "spread": {x: 2}, "gain": 2}),
     "kinds of unlike dimension": ([CAR, LOAD], {"operating": {v: (-2, 2), u: (-1, 1)}, "spread": {x: 2}, "gain": 3}),
-    "cells": ([sa.Agent({x: 2 * a / (1 + v**2) - b * x + u, v: x - v + w / 10}, inputs=[u], coupled={w: v}, outputs=[v])], {"operating": {x: (0.5, 2), v: (0.5, 2), u: (-1, 1)}, "gain": 3}),
-    "parameters in what is sent and shown": ([sa.Agent({x: -x + u + sp.tanh(w) / a}, inputs=[u], coupled={w: b * sp.sin(x) / 3}, outputs={"y": a * x**2})], {"operating": BOX, "gain": 5}),
-    "two channels": ([sa.Agent({x: a + u + (sp.cos(x) * w - sp.sin(x) * z) * b / 4}, inputs=[u], coupled={w: sp.sin(x), z: sp.cos(x)})], {"operating": BOX, "gain": 8}),
-    "an input that is not affine": ([sa.Agent({x: -a * x + b * (u + sp.tanh(u)) + w / 4}, inputs=[u], coupled={w: x})], {"operating": BOX, "gain": 4}),
-    "more inputs than states": ([sa.Agent({x: -a * x + b * u - (2 + x / 2) * h + w / 4}, inputs=[u, h], coupled={w: x})], {"operating": BOX | {h: (0, 0.5)}, "gain": 3}),
-    "one input on two states": ([sa.Agent({x: -2 * a * x + u + w / 8, v: x - 3 * v + b * u}, inputs=[u], coupled={w: x})], {"operating": BOX | {v: (-1, 1)}, "gain": 2}),
-    "a supplied interface": ([sa.Agent({x: -a * sp.Max(x, x / 2) + b * u + w / 4}, inputs=[u], coupled={w: x})], {"operating": BOX, "interface": {u: sa.hat(u) - 3 * (x - sa.hat(x)) - sp.tanh(x - sa.hat(x))}}),
-}  # fmt: skip
+    "cells": (
+        [sa.Agent({x: 2 * a / (1 + v**2) - b * x + u, v: x - v + w / 10}, inputs=[u], coupled={w: v}, outputs=[v])],
+        {"operating": {x: (0.5, 2), v: (0.5, 2), u: (-1, 1)}, "gain": 3},
+    ),
+    "parameters in what is sent and shown": (
+        [sa.Agent({x: -x + u + sp.tanh(w) / a}, inputs=[u], coupled={w: b * sp.sin(x) / 3}, outputs={"y": a * x**2})],
+        {"operating": BOX, "gain": 5},
+    ),
+    "two channels": (
+        [
+            sa.Agent(
+                {x: a + u + (sp.cos(x) * w - sp.sin(x) * z) * b / 4}, inputs=[u], coupled={w: sp.sin(x), z: sp.cos(x)}
+            )
+        ],
+        {"operating": BOX, "gain": 8},
+    ),
+    "an input that is not affine": (
+        [sa.Agent({x: -a * x + b * (u + sp.tanh(u)) + w / 4}, inputs=[u], coupled={w: x})],
+        {"operating": BOX, "gain": 4},
+    ),
+    "more inputs than states": (
+        [sa.Agent({x: -a * x + b * u - (2 + x / 2) * h + w / 4}, inputs=[u, h], coupled={w: x})],
+        {"operating": BOX | {h: (0, 0.5)}, "gain": 3},
+    ),
+    "one input on two states": (
+        [sa.Agent({x: -2 * a * x + u + w / 8, v: x - 3 * v + b * u}, inputs=[u], coupled={w: x})],
+        {"operating": BOX | {v: (-1, 1)}, "gain": 2},
+    ),
+    "a supplied interface": (
+        [sa.Agent({x: -a * sp.Max(x, x / 2) + b * u + w / 4}, inputs=[u], coupled={w: x})],
+        {"operating": BOX, "interface": {u: sa.hat(u) - 3 * (x - sa.hat(x)) - sp.tanh(x - sa.hat(x))}},
+    ),
+}
 
 
 def draw(random, kinds, diffusive):
@@ -172,7 +200,10 @@ def test_the_quadratic_bound_stands_alone_under_a_strong_skew_coupling():
     )
     assert certificate.proof.witness.comparison is None
     errors = np.array([error for _, error, _ in drive(certificate, np.random.default_rng(0))])
-    assert 0 < errors.max() <= certificate.bound == certificate.quadratic.bound < 0.5
+    assert 0 < errors.max() <= certificate.bound == certificate.quadratic.bound
+    # The coupling moves no energy, so the mismatch's norm over the slowest decay is enough.
+    assert certificate.bound <= np.linalg.norm(abs(np.linspace(-0.2, 0.2, 6)) + 0.075) / 1.8
+    assert certificate.quadratic.as_printed
 
 
 @pytest.mark.parametrize("case", ["bilinear with a signal", "platoon", "cells", "parameters in what is sent and shown"])
