@@ -1,5 +1,6 @@
 """The search for a proof of an inequality on a box, or for a counterexample."""
 
+import math
 import time
 from collections.abc import Mapping
 
@@ -37,7 +38,8 @@ def prove_inequality(claim: Inequality, centres: Mapping[sp.Symbol, sp.Expr] | N
         check_inequality(claim, witness)
         return witness
     _require_no_counterexample(claim, rounds=60)
-    if claim.holds_on_intervals(10):
+    unbounded = sum(math.inf in map(abs, claim.box[x]) for x in claim.symbols)
+    if unbounded < 2 and claim.holds_on_intervals(10):
         return {"rule": "intervals", "effort": 10}
     if search.solver_failed:
         raise CertificationError(

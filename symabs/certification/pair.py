@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -22,15 +22,8 @@ from symabs.model.symbols import by_name
 from symabs.proof.inequality import Inequality, Witness
 from symabs.proof.intervals import Interval
 from symabs.proof.monotone import inverse_above
+from symabs.proof.network import Condition
 from symabs.proof.simulation import DECAY_CONDITION, OUTPUT_CONDITION, Reach, check_reach
-
-
-class Statement(NamedTuple):
-    """One condition that was proved. None of these has a margin."""
-
-    name: str
-    statement: str
-    margin: None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,17 +95,19 @@ class PairCertificate(Certificate):
         return Refinement(("concrete",), names | {"signals": tuple(map(str, c.signals))}, (block,), guide)
 
     @property
-    def conditions(self) -> tuple[Statement, ...]:
-        """What was proved."""
+    def conditions(self) -> tuple[Condition, ...]:
+        """What was proved. No room to spare is sought, so each margin is 0."""
         c, top = self.function.candidate, rounded_up(float(self.reach.descent.levels[0]))
         limited = [v for v in (*c.concrete.states, *c.concrete.inputs) if np.isfinite(c.concrete.range_of(v)).any()]
-        return (
-            Statement("V is continuously differentiable", f"V = {c.function}"),
-            Statement(OUTPUT_CONDITION, f"ν(s) = {c.floor}, of class K∞"),
-            Statement(DECAY_CONDITION, f"η(s) = {c.decay}, of class K∞; ρ(s) = {c.input_gain}; Δ = {c.offset}"),
-            Statement("level", f"V stays at most {top}"),
-            *(Statement("limits", f"{v} stays in {_range(c.concrete.range_of(v))}") for v in limited),
-        )
+        statements = [
+            ("function", f"V = {c.function} is continuously differentiable"),
+            ("outputs", f"{OUTPUT_CONDITION}, with ν(s) = {c.floor}"),
+            ("decay", f"{DECAY_CONDITION}, with η(s) = {c.decay}, ρ(s) = {c.input_gain} and Δ = {c.offset} ≥ 0"),
+            ("classes", "ν and η are of class K∞, and ρ is of class K or zero"),
+            ("level", f"V stays at most {top}"),
+            *(("limits", f"{v} stays in {_range(c.concrete.range_of(v))}") for v in limited),
+        ]
+        return tuple(Condition(name, statement, 0.0) for name, statement in statements)
 
     @property
     def assumptions(self) -> tuple[str, ...]:

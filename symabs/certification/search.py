@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from symabs._values import Floats, Ints
+from symabs.certification.contraction import ContractionSearch, framed
 from symabs.certification.coordinates import Sketch, best_coordinates, sketch
 from symabs.certification.diagnosis import explain_instability, require_bounded_mismatch
 from symabs.certification.dissipativity import find_quadratic
@@ -16,6 +17,7 @@ from symabs.certification.radii import find_radii
 from symabs.certification.response import find_response
 from symabs.errors import CertificationError
 from symabs.proof.comparison import ComparisonSystem, ComparisonWitness, Coordinates, comparison_system
+from symabs.proof.contraction import Contraction, with_contractions
 from symabs.proof.intervals import Interval
 from symabs.proof.mismatch import Operation
 from symabs.proof.network import Witness, build_laws, scaled
@@ -36,6 +38,7 @@ class _Round:
 
     sensitivities: list[Sensitivity]
     sketches: list[Sketch]
+    contractions: tuple[Contraction, ...]
     comparison: ComparisonWitness | None
     response: ResponseWitness | None
     quadratic: QuadraticWitness | None
@@ -62,6 +65,7 @@ class Search:
         self.mismatches = [self.open_loop.mismatch(law) for law in self.open_loop.laws]
         require_bounded_mismatch(self.open_loop, self.mismatches)
         self.links = abs(self.topology.links).sum(axis=1)
+        self.contractions = ContractionSearch()
 
     @property
     def has_feedback(self) -> bool:
@@ -93,7 +97,8 @@ class Search:
         if with_quadratic and quadratic is None:
             with suppress(CertificationError):  # the bound per agent stands without it
                 quadratic = find_quadratic(operation, found.sensitivities, found.sketches)[0]
-        return Witness(self.law_of, self.forms, gains, tuple(radii), found.comparison, quadratic, found.response)
+        bounds = found.comparison, quadratic, found.response
+        return Witness(self.law_of, self.forms, gains, tuple(radii), *bounds, found.contractions)
 
     def _operation(self, gains: tuple[Floats, ...]) -> Operation:
         return Operation(self.premises, build_laws(self.premises, self.law_of, self.forms, gains), self.topology)
@@ -116,6 +121,8 @@ class Search:
     ) -> _Round:
         tube = Tube(operation, radii)
         sensitivities = tube.sensitivities()
+        contractions = self.contractions.find(tube, sensitivities)
+        sensitivities = with_contractions(tube, sensitivities, contractions)
         sketches = [self._sketch(index, jacobians)[0] for index, jacobians in enumerate(sensitivities)]
 
         def choices() -> Iterator[tuple[Coordinates, ...]]:
@@ -125,7 +132,7 @@ class Search:
             if any(len(initial) > 1 for initial in self.initial):
                 yield tuple(Coordinates(np.eye(len(initial)), (1,) * len(initial)) for initial in self.initial)
 
-        for frames in choices():
+        for frames in (framed(choice, contractions) for choice in choices()):
             system = comparison_system(operation, sensitivities, self.mismatches, frames)
             if witness := find_radii(system, frames):
                 break
@@ -134,9 +141,12 @@ class Search:
             bounds.append(_errors(response[1], response[0].radii))
         if bounds:
             errors = [np.min(errors, axis=0) for errors in zip(*bounds, strict=True)]
-            return _Round(sensitivities, sketches, witness, response[0] if response else None, None, errors)
+            return _Round(
+                sensitivities, sketches, contractions, witness, response[0] if response else None, None, errors
+            )
         try:
-            return _Round(sensitivities, sketches, None, None, *find_quadratic(operation, sensitivities, sketches))
+            quadratic, errors = find_quadratic(operation, sensitivities, sketches)
+            return _Round(sensitivities, sketches, contractions, None, None, quadratic, errors)
         except CertificationError:
             raise explain_instability(tube, system, self.forms, gain) from None
 

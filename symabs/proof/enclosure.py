@@ -34,6 +34,9 @@ def enclose(expression: Any, box: Box, effort: float = 1.0) -> Interval:
         return Evaluator(box)(expression).map(lambda ends: np.broadcast_to(ends, shape))
     box = {symbol: _compact(value) for symbol, value in box.items()}
     count = max(value.lo.size for value in box.values())
+    if count == 1 and sum(bool(np.isinf(value.magnitude).all()) for value in box.values()) > 1:
+        ranges = tuple((symbol, value.lo.item(), value.hi.item()) for symbol, value in box.items())
+        return Interval(*_far_range(expression, ranges, variables, effort)).map(lambda end: np.broadcast_to(end, shape))
     lo, hi = np.empty(count), np.empty(count)
     for start in range(0, count, _CHUNK):
         part = slice(start, start + _CHUNK)
@@ -42,6 +45,16 @@ def enclose(expression: Any, box: Box, effort: float = 1.0) -> Interval:
         lo[part] = -_supremum(expression, -1, piece, variables, len(hi[part]), effort)
     result = Interval(lo, hi).only_where(lo <= hi)
     return result.map(lambda ends: np.broadcast_to(ends if shape else ends[0], shape))
+
+
+@lru_cache(maxsize=1024)
+def _far_range(
+    expression: sp.Expr, ranges: Any, variables: tuple[sp.Symbol, ...], effort: float
+) -> tuple[float, float]:
+    """With several unbounded sides the work often runs to its limit, and a wider tube asks the same again."""
+    box = {symbol: Interval(low, high) for symbol, low, high in ranges}
+    low, high = (sign * float(_supremum(expression, sign, box, variables, 1, effort)[0]) for sign in (-1, 1))
+    return (low, high) if low <= high else (np.nan, np.nan)
 
 
 @quiet

@@ -16,6 +16,7 @@ from symabs.errors import CertificationError
 from symabs.model import hat
 from symabs.proof import comparison, quadratic
 from symabs.proof.comparison import ComparisonWitness
+from symabs.proof.contraction import Contraction, with_contractions
 from symabs.proof.intervals import Interval, stack
 from symabs.proof.laws import Form, Law, build_law
 from symabs.proof.matrices import inverse
@@ -38,6 +39,7 @@ class Witness:
     comparison: ComparisonWitness | None
     quadratic: QuadraticWitness | None
     response: ResponseWitness | None = None
+    contractions: tuple[Contraction, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ class Proof:
         self.operation = operation = Operation(premises, self.laws, Topology(premises.abstraction), effort)
         if not all(np.all(radius > 0) for radius in witness.radii):
             raise CertificationError("the tube must have a positive radius.", "tube")
-        self.sensitivities = Tube(operation, list(witness.radii)).sensitivities()
+        tube = Tube(operation, list(witness.radii))
+        self.sensitivities = with_contractions(tube, tube.sensitivities(), witness.contractions)
         self.conditions: list[Condition] = []
         self._systems: list[tuple[comparison.ComparisonSystem, ComparisonWitness]] = []
         mismatches = [operation.mismatch(law) for law in self.laws] if witness.comparison or witness.response else []

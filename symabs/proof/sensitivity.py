@@ -24,6 +24,7 @@ from symabs.proof.enclosure import is_wide
 from symabs.proof.evaluation import Evaluator
 from symabs.proof.intervals import Interval, stack
 from symabs.proof.laws import Law, ideal
+from symabs.proof.matrices import inverse
 from symabs.proof.mismatch import Operation
 
 _MOST_CORNER_TERMS = 4
@@ -31,10 +32,17 @@ _MOST_CORNER_TERMS = 4
 
 @dataclass(frozen=True)
 class MatrixSet:
-    """Per member, the matrices base + Σ φ_k C_k with each number φ_k in its interval."""
+    """Per member, the matrices base + Σ φ_k C_k with each number φ_k in its interval.
+
+    `varying` is that sum as SymPy. Where a sum of squares has proved them (`symabs.proof.contraction`), `rates`
+    bound the logarithmic norm of T @ self @ T⁻¹, with T the `metric` or else the identity.
+    """
 
     base: Interval
     terms: tuple[tuple[Interval, Interval], ...] = ()
+    varying: Any = None
+    metric: Floats | None = None
+    rates: Floats | None = None
 
     def between(self, left: Any, right: Any) -> "MatrixSet":
         """left @ self @ right, where None is the identity."""
@@ -43,7 +51,10 @@ class MatrixSet:
             matrix = matrix if left is None else Interval.of(left) @ matrix
             return matrix if right is None else matrix @ right
 
-        return MatrixSet(moved(self.base), tuple((factor, moved(matrix)) for factor, matrix in self.terms))
+        terms = tuple((factor, moved(matrix)) for factor, matrix in self.terms)
+        similar = self.metric is not None and right is not None and np.array_equal(left, self.metric)
+        similar = similar and np.array_equal(Interval.of(right).lo, inverse(left).lo)
+        return MatrixSet(moved(self.base), terms, rates=self.rates if similar else None)
 
     @property
     def hull(self) -> Interval:
@@ -127,8 +138,9 @@ class Tube:
             flat = stack([Interval(np.zeros(count)), *(evaluate(entry) for entry in entries)])[:, 1:]
             return flat.map(lambda ends: ends.reshape(count, *matrix.shape))
 
-        base = values(parts.pop(sp.S.One))
-        result = MatrixSet(base, tuple((self.enclose(index, factor), values(part)) for factor, part in parts.items()))
+        constant = parts.pop(sp.S.One)
+        terms = tuple((self.enclose(index, factor), values(part)) for factor, part in parts.items())
+        result = MatrixSet(values(constant), terms, sp.ImmutableMatrix(matrix - constant))
         self.require(
             index,
             result.hull.defined.all(axis=(1, 2)),

@@ -18,6 +18,7 @@ from symabs.proof.premises import Premises
 from symabs.proof.quadratic import QuadraticWitness, Storage
 from symabs.proof.response import Prototypes, ResponseWitness
 from symabs.storage.claims import claimed, require_claim
+from symabs.storage.contraction import dump_contraction, read_contraction
 from symabs.storage.document import Malformed, dump_array, dump_name, read_array, read_name, read_number, read_range
 from symabs.storage.equations import dump_agent, dump_expression, read_agent, read_expression
 
@@ -53,6 +54,7 @@ def dump(certificate: NetworkCertificate) -> dict[str, Any]:
         "comparison": witness.comparison and _dump_comparison(witness.comparison),
         "response": witness.response and _dump_response(witness.response),
         "quadratic": witness.quadratic and _dump_quadratic(witness.quadratic),
+        "contractions": [dump_contraction(contraction) for contraction in witness.contractions],
     }
 
 
@@ -69,6 +71,7 @@ def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
         _read_comparison(document["comparison"]) if document["comparison"] else None,
         _read_quadratic(document["quadratic"]) if document["quadratic"] else None,
         _read_response(document["response"]) if document.get("response") else None,
+        tuple(map(read_contraction, document.get("contractions", ()))),
     )
     proof = Proof(premises, witness, effort)
     proof.require_input_limits()
