@@ -1,11 +1,15 @@
 import os
+import tempfile
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests run in several processes already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiled simulators stay out of the user's own cache. The folder goes when the tests end.
+_CACHE = tempfile.TemporaryDirectory(prefix="symabs-tests-")
+os.environ["SYMABS_CACHE"] = _CACHE.name
 
-import pytest
+import pytest  # noqa: E402
 
 ROOT = Path(__file__).resolve().parents[1]
 
