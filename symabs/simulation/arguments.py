@@ -54,6 +54,9 @@ class Quantity:
         """One checked number for all, or one per owner with 0 for those that lack the variable."""
         if isinstance(value, float | int) and self._common[0] <= value <= self._common[1]:
             return np.array([value], dtype=float)
+        whole = type(value) is np.ndarray and value.dtype == float and value.shape == self.low.shape
+        if whole and self._everyone and self._common[0] <= value.min() and value.max() <= self._common[1]:
+            return value.copy()
         when = "" if time is None else f" at t = {time:.6g}"
         values = self._by_owner(value, when) if self.owners and hasattr(value, "items") else self._floats(value, when)
         if values.shape not in ((), self.low.shape):
@@ -75,6 +78,10 @@ class Quantity:
     @cached_property
     def _needed(self) -> Any:
         return ~np.isnan(self.low)
+
+    @cached_property
+    def _everyone(self) -> bool:
+        return bool(self._needed.all())
 
     @cached_property
     def _widened(self) -> tuple[Floats, Floats]:
@@ -123,8 +130,11 @@ class Quantity:
         return values
 
 
-def named(values: Any, known: Sequence[str], what: str) -> dict[str, Any]:
-    """A user's mapping by variable name. A key that is a column of variables takes values whose last axis it names."""
+def named(values: Any, known: Sequence[str], what: str, whole: bool = False) -> dict[str, Any]:
+    """A user's mapping by variable name.
+
+    A key that is a column of variables takes values whose last axis it names, or with `whole` one value for each.
+    """
     if not hasattr(values, "items"):
         return by_name(values, known, what)
     split: dict[Any, Any] = {}
@@ -133,7 +143,7 @@ def named(values: Any, known: Sequence[str], what: str) -> dict[str, Any]:
         for i, variable in enumerate(variables):
             if variable in split:
                 raise InputError(f"{what} names {str(variable)!r} twice.")
-            split[variable] = value if variable is key else _component(value, i, variables, what)
+            split[variable] = value if whole or variable is key else _component(value, i, variables, what)
     return by_name(split, known, what)
 
 

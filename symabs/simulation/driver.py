@@ -1,139 +1,125 @@
-"""The march through a schedule: from one decision, step of a signal, or batch of samples to the next."""
+"""The march through a schedule: from one decision, tick of the hold, or step of a signal to the next."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NoReturn
 
 import numpy as np
 
-from symabs._values import Floats, rounded_down
-from symabs.certification.base import Region
+from symabs._values import Floats
 from symabs.certification.refinement import Refinement
 from symabs.errors import SimulationError
-from symabs.simulation.coverage import departure, outside
-from symabs.simulation.cvodes import Cvodes, StalledError, Stepper
-from symabs.simulation.equations import Buffered, Key, Steering, build_equations
-from symabs.simulation.profiles import Piece, Profile, resolution
+from symabs.simulation.hardware import Hardware
+from symabs.simulation.integrator import Integrator
+from symabs.simulation.profiles import resolution
 from symabs.simulation.recorder import Recorder
 from symabs.simulation.schedule import Schedule
+from symabs.simulation.system import StalledError, System
+from symabs.simulation.watch import Watch, owner
 
-# A group that rides on a limit may pass it by the integration error, relative to the limit's size.
-_SLACK = 1e-7
-_BATCH_VALUES = 1e7
-_HALVINGS = 10
+# The numbers interpolated at once.
+_BATCH = 50_000
+# A network of up to this many states is watched at these shares of each step too, and not only at its end.
+_MOST_WATCHED = 5000
+_WITHIN = np.arange(1, 8) / 8
 
 
 class Driver:
-    """One run in progress. `covered_until` and `notes` say whether the small model left `region`."""
+    """One run in progress."""
 
     def __init__(
         self,
         loop: Refinement,
         schedule: Schedule,
-        profiles: Mapping[Key, Profile],
-        region: Region | None,
-        steering: Steering | None,
+        system: System,
+        hardware: Hardware,
+        watch: Watch,
+        recorder: Recorder,
+        tolerance: float,
     ) -> None:
-        self._loop, self._schedule, self._profiles, self._region = loop, schedule, list(profiles.values()), region
-        equations = build_equations(loop, {key: profile.width for key, profile in profiles.items()}, steering)
-        wanted = np.diff([*schedule.decided, len(schedule.times) - 1]).max() if steering else len(schedule.times) - 1
-        capacity = int(max(1, min(wanted, 100, _BATCH_VALUES // loop.size)))
-        self._stepper: Stepper = Cvodes(equations.derivative, self._profiles, capacity)
-        self._derivative = Buffered(equations.derivative)
-        self._command = np.zeros(equations.derivative.nnz_in(1))
-        self._small = slice(loop.size - len(loop.guide.model.states) if loop.guide else 0, None)
-        self._pieces: Sequence[Piece] = ()
-        self._singly_until = 0.0
-        self.recorder = Recorder(loop, schedule, equations.observe, profiles)
-        self.covered_until: float | None = None
-        self.notes: list[str] = []
+        self._loop, self._schedule, self._system, self._hardware = loop, schedule, system, hardware
+        self._watch, self._recorder = watch, recorder
+        self.integrator = Integrator(system, tolerance, float(schedule.times[-1]))
+        self._decided, self._ticked, self._kept = np.zeros((3, len(schedule.times)), dtype=bool)
+        self._decided[schedule.decided] = self._ticked[schedule.ticked] = True
+        self._kept[schedule.sampled] = self._kept[schedule.judged] = True
 
-    def march(self, state: Floats, planner: Any) -> None:
+    def march(self, state: Floats, planner: Any, show: Callable[[float], None]) -> None:
         """Run from `state` at time 0 to the end. `planner` decides at the schedule's decision times."""
-        grid, decided = self._schedule.times, self._schedule.decided
-        decisions, same = set(decided.tolist()), 2 * resolution(grid[-1])
-        stops = np.append(grid[decided], grid[-1])
-
-        def visit(index: int, state: Floats) -> None:
-            if index in decisions:
-                command = planner.decide(float(grid[index]), state[self._small].copy())
-                self._command = np.array(command, dtype=float).ravel()
-            self.recorder.add(index, state, self._command)
-
+        grid, integrator, system = self._schedule.times, self.integrator, self._system
+        stops, same = np.append(grid[self._decided | self._ticked], grid[-1]), 2 * resolution(grid[-1])
+        self._watch.require_inside(state)
         index, time = 0, 0.0
-        visit(index, state)
+        self._visit(index, state, planner)
         while index < len(grid) - 1:
-            self._pieces = [profile.piece_from(time) for profile in self._profiles]
-            limit = min([stops[np.searchsorted(stops, time, "right")], *(piece.end for piece in self._pieces)])
-            room = 1 if time < self._singly_until else self._stepper.capacity
-            times = grid[index + 1 : min(int(np.searchsorted(grid, limit + same, "right")), index + 1 + room)]
-            on_grid = len(times)
-            if on_grid < room and (not on_grid or limit > times[-1] + same):
-                times = np.append(times, limit)
-            try:
-                states = self._advance(state, time, times)
-            except StalledError as stall:
-                if len(times) > 1:
-                    self._singly_until = times[-1]
-                    continue
-                states = self._creep(state, time, float(times[0]), stall)[None]
-            self._watch(state, time, states, times)
-            for reached in states[:on_grid]:
-                index += 1
-                visit(index, reached)
-            state, time = states[-1], float(times[-1])
+            limit = min(float(stops[np.searchsorted(stops, time, "right")]), system.begin(time))
+            last = max(int(np.searchsorted(grid, limit - same)), index + 1)
+            if on_grid := grid[last] <= limit + same:
+                limit = float(grid[last])
+            if self._hardware.ranges and self._hardware.hold is None:
+                self._watch.inputs_at(time, system.observe(time, state, exact=False)[0])
+            with np.errstate(all="ignore"):
+                integrator.restart(time, state)
+            while integrator.time < limit:
+                try:
+                    with np.errstate(all="ignore"):
+                        integrator.advance(limit)
+                except StalledError as stall:
+                    self._fail(stall)
+                passed = min(int(np.searchsorted(grid, integrator.time, "right")), last)
+                self._look_inside(np.arange(index + 1, passed))
+                index = passed - 1
+                show(integrator.time)
+            state, time = integrator.method.state, limit
+            if on_grid:
+                index = last
+                self._visit(index, state, planner)
 
-    def _advance(self, state: Floats, time: float, times: Any) -> Floats:
-        return self._stepper.advance(state, time, np.asarray(times, dtype=float), self._command, self._pieces)
-
-    def _watch(self, state: Floats, time: float, states: Floats, times: Floats) -> None:
-        """Note the first time at which the small model is outside its region, found by bisection."""
-        guide, region = self._loop.guide, self._region
-        if guide is None or region is None or self.covered_until is not None:
+    def _visit(self, index: int, state: Floats, planner: Any) -> None:
+        system, time = self._system, float(self._schedule.times[index])
+        pool, program = system.backend.pool, system.program
+        if self._decided[index]:
+            pool[program.command] = np.ravel(planner.decide(time, state[program.seen].copy()))
+        if not (self._ticked[index] or self._kept[index]):
             return
-        left = np.flatnonzero(outside(region, states[:, self._small], _SLACK).any(axis=1))
-        if not len(left):
-            return
-        late, beyond = float(times[left[0]]), states[left[0]]
-        reason = f"At t = {late:.6g}, {departure(guide, region, beyond[self._small], _SLACK)}."
-        if left[0]:
-            state, time = states[left[0] - 1], float(times[left[0] - 1])
-        for _ in range(20):
-            if not time < (middle := (time + late) / 2) < late:
-                break
-            reached = self._advance(state, time, [middle])[0]
-            if outside(region, reached[self._small], _SLACK).any():
-                late = middle
-            else:
-                state, time = reached, middle
-        self.covered_until = time
-        self.notes.append(
-            f"The certificate does not cover this run after t = {rounded_down(time)}, when the groups leave the "
-            f"operating region. {reason} Change what drives them, or certify again with a wider region."
-        )
+        asked, *others = system.observe(time, state)
+        if self._ticked[index]:
+            self._watch.inputs_at(time, asked)
+            pool[program.held] = self._hardware.applied(asked)
+        if self._kept[index]:
+            applied = self._hardware.applied(asked) if self._hardware.hold is None else pool[program.held]
+            self._recorder.add(index, state, applied, *others)
 
-    def _creep(self, state: Floats, time: float, end: float, stall: StalledError) -> Floats:
-        """Get to `end` in shorter stretches, or find how far the solution goes and fail there."""
-        length, failures = (end - time) / 2, 1
-        while time < end:
-            target = min(time + length, end) if end - time > 1.5 * length else end
-            try:
-                state, time = self._advance(state, time, [target])[0], target
-            except StalledError as again:
-                length, failures, stall = length / 2, failures + 1, again
-                if failures >= _HALVINGS or time + length == time:
-                    raise SimulationError(
-                        f"The simulation stopped at t = {time:.6g}: {stall}. {self._culprit(state, time)} The "
-                        "solution may blow up, chatter on a jump, or leave the domain of a function there."
-                    ) from None
-        return state
+    def _look_inside(self, passed: Any) -> None:
+        """Watch the last step, and record the times of the schedule that it has `passed`."""
+        integrator, watch, grid, size = self.integrator, self._watch, self._schedule.times, self._loop.size
+        method, kept = integrator.method, passed[self._kept[passed]]
+        watch.groups(integrator, grid[passed])
+        times, states = np.array([integrator.time]), method.state[None]
+        if watch.wants_states and size <= _MOST_WATCHED:
+            within = integrator.before + _WITHIN * (integrator.time - integrator.before)
+            times, states = np.append(within, times), np.concatenate([method.at(within), states])
+        watch.inputs(integrator, times, states)
+        leaving = watch.domain(integrator, times, states)
+        batch = max(1, _BATCH // size)
+        for first in range(0, len(kept), batch):
+            indices = kept[first : first + batch]
+            states = method.at(grid[indices])
+            if watch.saturated_from is None or grid[indices[0]] < watch.saturated_from:
+                watch.inputs(integrator, grid[indices], states)
+            if (seen := watch.domain(integrator, grid[indices], states)) and (not leaving or seen < leaving):
+                leaving = seen
+            for index, state in zip(indices.tolist(), states, strict=True):
+                if not leaving or grid[index] <= leaving[0]:
+                    self._visit(index, state, None)
+        if leaving:
+            raise SimulationError(f"The simulation stopped at t = {leaving[0]:.6g}: {leaving[1]}")
 
-    def _culprit(self, state: Floats, time: float) -> str:
-        loop = self._loop
-        (rates,) = self._derivative(state, self._command, *(profile(time) for profile in self._profiles))
-        worst, positions = int(np.abs(rates).argmax()), loop.positions("states")
-        if loop.guide and worst >= len(positions):
-            who, name = "The small model", str(loop.guide.model.states[worst - len(positions)])
-        else:
-            agent, column = divmod(int(positions[worst]), len(loop.names["states"]))
-            who, name = f"Agent {loop.agents[agent]!r}", loop.names["states"][column]
-        return f"{who} changes fastest, with {name} = {state[worst]:.6g} and {name}' = {rates[worst]:.6g}."
+    def _fail(self, stall: StalledError) -> NoReturn:
+        time, state = self.integrator.time, self.integrator.method.state
+        rates = self._system.rates_at(time, state)
+        index = int(np.abs(rates).argmax()) if stall.index is None else stall.index
+        who, name = owner(self._loop, "states", index)
+        raise SimulationError(
+            f"The simulation stopped at t = {time:.6g}: {stall}. {who[0].upper()}{who[1:]} is at fault, with "
+            f"{name} = {state[index]:.6g} and {name}' = {rates[index]:.6g}. {stall.advice}"
+        ) from None

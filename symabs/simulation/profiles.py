@@ -29,7 +29,7 @@ _BATCH = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Chebyshev coefficients, terms x width, on the times from `start` to `end`."""
+    """Chebyshev coefficients, terms x width, on the times from `start` to `end`. A constant has one term."""
 
     start: float
     end: float
@@ -41,6 +41,10 @@ def resolution(duration: float) -> float:
     return 4 * float(np.spacing(duration))
 
 
+def _equal(first: Floats, second: Floats) -> bool:
+    return first.tobytes() == second.tobytes()
+
+
 class Profile:
     """`width` values over the times from 0 to `duration`: constants, or a function of time.
 
@@ -50,16 +54,22 @@ class Profile:
 
     def __init__(self, what: str, source: Floats | Callable[[float], Floats], probes: Floats) -> None:
         self.what, self._source, self._probes = what, source, probes
-        self._duration = float(probes[-1])
+        self._duration, self.varies = float(probes[-1]), callable(source)
         self._scale: Floats = np.zeros(1)
         self._starts: deque[float] = deque(maxlen=_CROWD)
         if callable(source):
-            for time in probes.tolist():
-                self._scale = np.maximum(self._scale, np.abs(source(time)))
-            self.width, self.terms = len(self._scale), TERMS
+            earlier, changes = None, []
+            for index, time in enumerate(probes.tolist()):
+                values = source(time)
+                if earlier is None or not _equal(values, earlier):
+                    self._scale, earlier = np.maximum(self._scale, np.abs(values)), values
+                    changes.append(index)
+            # The probes whose value is not that of the one before.
+            self._changes = np.array([*changes, len(probes)])
+            self.width = len(self._scale)
             self._piece = self._grow(0.0, self._duration)
         else:
-            self.width, self.terms = len(source), 1
+            self.width = len(source)
             self._piece = Piece(0.0, self._duration, source[None])
 
     def __call__(self, time: float) -> Floats:
@@ -86,6 +96,8 @@ class Profile:
     def _grow(self, start: float, guess: float) -> Piece:
         """The longest piece from `start`, or nearly so where the function is smooth at its end."""
         tiny = resolution(self._duration)
+        if level := self._level(start):
+            return level
         for _ in range(_MOST_SLIVERS):
             good, bad, best = start, np.inf, None
             trial, rough = min(start + guess, self._duration), False
@@ -106,6 +118,24 @@ class Profile:
             f"{self.what} is not smooth on any interval after t = {start:g}. A function of time must give the same "
             "value for the same t, and be smooth between its steps. For noise, draw the values first and hold each."
         )
+
+    def _level(self, start: float) -> Piece | None:
+        """The constant piece from `start`, if the function keeps its value there up to a probe or more."""
+        probes, tiny = self._probes, resolution(self._duration)
+        first = int(np.searchsorted(probes, start + 1000 * tiny, "right"))
+        # At the step itself the function may still have its old value.
+        if first == len(probes) or not _equal(value := self(start + tiny), self(float(probes[first]))):
+            return None
+        change = int(self._changes[np.searchsorted(self._changes, first, "right")])
+        good, bad = float(probes[change - 1]), float(probes[min(change, len(probes) - 1)])
+        # A step is often at a sample.
+        trials = [bad - tiny, good + tiny]
+        while bad - good > tiny:
+            trial = trials.pop() if trials else (good + bad) / 2
+            if good < trial < bad:
+                good, bad = (trial, bad) if _equal(self(trial), value) else (good, trial)
+        inside = start + (good - start) * (np.concatenate([_NODES, _CHECKS[1:-1]]) + 1) / 2
+        return Piece(start, bad, value[None]) if all(_equal(self(time), value) for time in inside.tolist()) else None
 
     def _fit(self, start: float, end: float, since: float) -> Floats | None:
         """The interpolant on an interval, if it meets the function at the checks and the probes after `since`."""

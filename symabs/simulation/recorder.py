@@ -1,53 +1,95 @@
 """What is kept of a run: its samples, and the envelopes on which its specification is judged."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from symabs._values import Floats, FrozenMap, Ints, frozen
+from symabs._values import Floats, FrozenMap, Ints, frozen, suggest
 from symabs.certification.base import Certificate
 from symabs.certification.refinement import ROLES, Refinement, Table
-from symabs.simulation.equations import Buffered, Key
-from symabs.simulation.profiles import Profile
-from symabs.simulation.run import Run
+from symabs.errors import InputError
+from symabs.simulation.envelopes import Extremes
+from symabs.simulation.run import Run, Whole
 from symabs.simulation.schedule import Schedule
+from symabs.simulation.system import System
+
+_FIELDS = (*ROLES, "disturbances")
+
+
+def chosen_agents(loop: Refinement, record: Any) -> Ints | None:
+    """The positions of the agents to record, or None for all."""
+    if isinstance(record, str) and record in ("all", "envelopes"):
+        return None if record == "all" else np.zeros(0, np.int64)
+    if isinstance(record, str | bytes | Mapping) or not isinstance(record, Iterable):
+        raise InputError(f'record must be "all", "envelopes" or a list of agent names, not {record!r:.60}.')
+    positions, chosen = {name: index for index, name in enumerate(loop.agents)}, {}
+    for name in record:
+        try:
+            chosen[positions[name]] = None
+        except (KeyError, TypeError):
+            raise InputError(f"record names {name!r}, which is no agent. {suggest(str(name), loop.agents)}") from None
+    return frozen(sorted(chosen) if isinstance(record, set | frozenset) else list(chosen), np.int64)
 
 
 class Envelope:
     """For each of a model's variables, the least and the greatest of the real values that follow it."""
 
     def __init__(self, names: list[str], follows: Ints, times: int) -> None:
-        order = np.argsort(follows, kind="stable")
-        self._order = order[follows[order] >= 0]
-        self._followed, self._starts = np.unique(follows[self._order], return_index=True)
-        self.names = names
+        self.names, self._extremes = names, Extremes(follows, len(names))
+        self._followed = np.bincount(follows + 1, minlength=len(names) + 1)[1:] > 0
         self.lowest, self.highest = np.empty((2, times, len(names)))
 
     def add(self, row: int, real: Floats, own: Floats) -> None:
         """A variable that nothing follows keeps its `own` value."""
-        self.lowest[row] = self.highest[row] = own
-        if len(self._order):
-            ordered = real[self._order]
-            self.lowest[row, self._followed] = np.minimum.reduceat(ordered, self._starts)
-            self.highest[row, self._followed] = np.maximum.reduceat(ordered, self._starts)
+        self.lowest[row], self.highest[row] = np.where(self._followed, self._extremes(real), own)
 
 
 class Recorder:
-    """Takes the state at each time of a schedule, in order, and makes the Run."""
+    """Takes the state at each time of a schedule, in order, and makes the Run. `chosen` is None for all agents."""
 
-    def __init__(self, loop: Refinement, schedule: Schedule, observe: Any, profiles: Mapping[Key, Profile]) -> None:
-        self._loop, self._schedule, self._profiles, self._observe = loop, schedule, profiles, Buffered(observe)
+    def __init__(self, loop: Refinement, schedule: Schedule, system: System, chosen: Ints | None) -> None:
+        self._loop, self._schedule, self._chosen, guide = loop, schedule, chosen, loop.guide
+        self._given = {key: system.backend.pool[part] for key, part in system.program.given.items()}
         self._sample_of = {index: row for row, index in enumerate(schedule.sampled.tolist())}
         self._judged_of = {index: row for row, index in enumerate(schedule.judged.tolist())}
-        self._positions = {role: loop.positions(role) for role in (*ROLES, "disturbances")}
-        self._count, samples, guide = 0, len(schedule.sampled), loop.guide
-        self._real = {
-            role: np.full((samples, len(loop.agents), len(loop.names[role])), np.nan) for role in self._positions
+        self._positions = {role: loop.positions(role) for role in _FIELDS}
+        self._count, samples, agents = 0, len(schedule.sampled), len(loop.agents)
+        self._labels = guide.labels if guide else np.full(agents, -1)
+        self._follows = self._followed_cells()
+
+        # Where the outputs are the states, one array serves for both.
+        same = loop.names["outputs"] == loop.names["states"] and all(
+            tuple(block.agent.outputs.values()) == block.agent.states for block in loop.blocks
+        )
+        self._roles = [role for role in _FIELDS if loop.names[role] and not (same and role == "outputs")]
+        rows = agents if chosen is None else len(chosen)
+        self._real = {role: np.empty((samples, rows, len(loop.names[role]))) for role in _FIELDS}
+        self._tables = {
+            role: np.full((0 if chosen is None else agents, len(loop.names[role])), np.nan) for role in _FIELDS
+        }
+        groups = max(len(guide.groups), 1) if guide else 1
+        widths = {role: len(loop.names[role]) for role in _FIELDS} | {"errors": len(loop.names["outputs"])}
+        self._whole = {key: np.empty((2, samples, groups, n)) for key, n in widths.items() if chosen is not None}
+        self._by_group = None if chosen is None else Extremes(np.maximum(self._labels, 0), groups)
+        for arrays in (self._real, self._tables, self._whole):
+            if same and arrays:
+                arrays["outputs"] = arrays["states"]
+        self._in_order = {
+            role: np.array_equal(positions, np.arange(agents * len(loop.names[role])))
+            for role, positions in self._positions.items()
         }
         self._small = {role: np.empty((samples, len(getattr(guide.model, role)) if guide else 0)) for role in ROLES}
-        self._signals = {name: np.empty(len(schedule.times)) for role, name in profiles if role == "signals"}
+        self._signals = {name: np.empty(len(schedule.times)) for role, name in self._given if role == "signals"}
         self._envelopes = {role: self._envelope(role) for role in ROLES} if len(schedule.judged) else {}
+
+    def _followed_cells(self) -> Ints:
+        if (guide := self._loop.guide) is None:
+            return np.zeros((0, 0), np.int64)
+        cells = guide.layout["outputs"].index.ravel()
+        cell_of = np.full(len(guide.model.outputs) + 1, -1)
+        cell_of[cells[cells >= 0]] = np.flatnonzero(cells >= 0)
+        return cell_of[guide.stands_for["outputs"].index]
 
     def _envelope(self, role: str) -> Envelope:
         guide, times = self._loop.guide, len(self._schedule.judged)
@@ -57,32 +99,39 @@ class Recorder:
         follows = guide.stands_for[role].index.ravel()[self._positions[role]]
         return Envelope([str(variable) for variable in getattr(guide.model, role)], follows, times)
 
-    def add(self, index: int, state: Floats, command: Floats) -> None:
+    def add(
+        self, index: int, state: Floats, inputs: Floats, outputs: Floats, small_inputs: Floats, small_outputs: Floats
+    ) -> None:
+        """The system's given values must be those of this time."""
         sample, judged = self._sample_of.get(index), self._judged_of.get(index)
-        if sample is None and judged is None:
-            return
-        time = float(self._schedule.times[index])
-        given = {key: profile(time) for key, profile in self._profiles.items()}
-        inputs, outputs, small_inputs, small_outputs = self._observe(state, command, *given.values())
-        split = len(self._positions["states"])
+        loop, split = self._loop, len(self._positions["states"])
         real = {"states": state[:split], "inputs": inputs, "outputs": outputs}
         small = {"states": state[split:], "inputs": small_inputs, "outputs": small_outputs}
         for name, values in self._signals.items():
-            values[index] = given["signals", name][0]
+            values[index] = self._given["signals", name][0]
         if judged is not None:
             for role, envelope in self._envelopes.items():
-                envelope.add(judged, real[role], small[role] if self._loop.guide else real[role])
-        if sample is not None:
-            for role in ROLES:
-                self._real[role][sample].ravel()[self._positions[role]] = real[role]
-                self._small[role][sample] = small[role]
-            if names := self._loop.names["disturbances"]:
-                table = np.empty((len(self._loop.agents), len(names)))
-                for column, name in enumerate(names):
-                    table[:, column] = given["disturbances", name]
-                present = self._positions["disturbances"]
-                self._real["disturbances"][sample].ravel()[present] = table.ravel()[present]
-            self._count = sample + 1
+                envelope.add(judged, real[role], small[role] if loop.guide else real[role])
+        if sample is None:
+            return
+        if names := loop.names["disturbances"]:
+            table = np.empty((len(loop.agents), len(names)))
+            for column, name in enumerate(names):
+                table[:, column] = self._given["disturbances", name]
+            real["disturbances"] = table.ravel()[self._positions["disturbances"]]
+        for role in ROLES:
+            self._small[role][sample] = small[role]
+        for role in self._roles:
+            table = self._real[role][sample] if self._by_group is None else self._tables[role]
+            if len(real[role]) < table.size:
+                table.fill(np.nan)
+            table.ravel()[slice(None) if self._in_order[role] else self._positions[role]] = real[role]
+            if self._by_group is not None:
+                self._real[role][sample], self._whole[role][:, sample] = table[self._chosen], self._by_group(table)
+        if self._by_group is not None and loop.guide:
+            centres = np.append(loop.guide.layout["outputs"].spread(small_outputs), np.nan)[self._follows]
+            self._whole["errors"][:, sample] = self._by_group(np.abs(self._tables["outputs"] - centres))
+        self._count = sample + 1
 
     def judge(self, controller: Any) -> Any:
         """The controller's verdict on the real agents, once the run is complete."""
@@ -99,28 +148,30 @@ class Recorder:
         """The samples so far. `findings` are the Run's last fields, from `satisfied` on."""
         loop, guide, sampled = self._loop, self._loop.guide, self._schedule.sampled[: self._count]
         layout = guide.layout if guide else dict.fromkeys(ROLES, Table((), np.zeros((0, 0), np.int64)))
-        arrays: dict[str, Any] = {role: values[: self._count] for role, values in self._real.items()}
+        views = {id(values): values[: self._count] for values in self._real.values()}
+        arrays: dict[str, Any] = {role: views[id(values)] for role, values in self._real.items()}
         arrays |= {f"abstract_{role}": layout[role].spread(self._small[role][: self._count]) for role in ROLES}
         for array in arrays.values():
             array.setflags(write=False)
         names = {role: loop.names[role] for role in self._real} | {f"abstract_{r}": layout[r].names for r in ROLES}
 
-        follows = np.zeros((0, 0), np.int64)
-        if guide:
-            cells = layout["outputs"].index.ravel()
-            cell_of = np.full(len(guide.model.outputs) + 1, -1)
-            cell_of[cells[cells >= 0]] = np.flatnonzero(cells >= 0)
-            follows = cell_of[guide.stands_for["outputs"].index]
+        agents, labels, follows, whole = loop.agents, self._labels, self._follows, None
+        if (chosen := self._chosen) is not None:
+            envelopes = FrozenMap({key: frozen(values[:, : self._count]) for key, values in self._whole.items()})
+            whole = Whole(frozen(labels, np.int64), chosen, envelopes)
+            agents, labels = tuple(agents[i] for i in chosen.tolist()), labels[chosen]
+            follows = follows[chosen] if guide else follows
         return Run(
             subject=subject,
             certificate=certificate,
-            agents=loop.agents,
+            agents=agents,
             groups=guide.groups if guide else (),
-            labels=frozen(guide.labels if guide else np.full(len(loop.agents), -1), np.int64),
+            labels=frozen(labels, np.int64),
             names=FrozenMap(names),
             time=frozen(self._schedule.times[sampled]),
             signals=FrozenMap({name: frozen(values[sampled]) for name, values in self._signals.items()}),
             _follows=follows,
+            _whole=whole,
             **arrays,
             **findings,
         )

@@ -1,15 +1,27 @@
 """The result of a simulation."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from symabs._values import Floats, Ints, rounded_down, rounded_up
+from symabs._values import Floats, Ints, frozen, listing, rounded_down, rounded_up
 from symabs.certification.base import Certificate
-from symabs.errors import SymabsError
+from symabs.errors import InputError, SymabsError
+from symabs.simulation.envelopes import Extremes
+
+_ENVELOPED = ("states", "inputs", "outputs", "disturbances", "errors", "bounds")
+
+
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """The whole network behind a run that holds only the agents `chosen`: its `labels`, and each group's envelopes."""
+
+    labels: Ints
+    chosen: Ints
+    envelopes: Mapping[str, Floats]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +38,10 @@ class Run:
     `robustness` judge a controller's specification on the real agents; they are None without one, and
     `satisfied` is None too if the run is too short to tell. `covered_until` is None unless the run left
     what the certificate covers. Then it is the time until which the bounds hold, and `notes` says why.
+    `saturated_from` is the first time at which an input saturated, if one did.
+
+    If only some agents were recorded, `agents` and the arrays have those. `envelope`, `max_error` and the
+    verdict always speak of all. `backend` is the one that ran, and `stiff` whether it took implicit steps.
     """
 
     subject: Any
@@ -49,6 +65,10 @@ class Run:
     robustness: float | None = None
     covered_until: float | None = None
     notes: tuple[str, ...] = ()
+    saturated_from: float | None = None
+    backend: str = "casadi"
+    stiff: bool = False
+    _whole: Whole | None = None
 
     @cached_property
     def errors(self) -> Floats | None:
@@ -63,9 +83,11 @@ class Run:
 
     @cached_property
     def max_error(self) -> float | None:
-        """The largest of `errors`. None without a certificate."""
+        """The largest error of any agent at any sample. None without a certificate."""
         if self.certificate is None:
             return None
+        if self._whole is not None:
+            return float(np.nanmax(self._whole.envelopes["errors"]))
         return max(float(np.nanmax(self._errors_at(sample))) for sample in range(len(self.time)))
 
     @cached_property
@@ -73,11 +95,52 @@ class Run:
         """The proved bound on each of `errors`; NaN after `covered_until`. None without a certificate."""
         if self.certificate is None:
             return None
-        bounds = np.array(self.certificate.bounds_at(self.time))
+        if self._whole is None:
+            bounds = np.array(self.certificate.bounds_at(self.time))
+        else:
+            bounds = np.empty_like(self.outputs)
+            for sample, time in enumerate(self.time.tolist() if len(self.agents) else ()):
+                bounds[sample] = self.certificate.bounds_at(time)[self._whole.chosen]
         if self.covered_until is not None:
             bounds[self.time > self.covered_until] = np.nan
         bounds.setflags(write=False)
         return bounds
+
+    def envelope(self, field: str = "outputs") -> Floats:
+        """The least and the greatest value among each group's members: 2 x times x groups x components.
+
+        `field` is "states", "inputs", "outputs", "disturbances", "errors" or "bounds". Without a certificate,
+        all agents are one group.
+        """
+        known = _ENVELOPED[: None if self.certificate else -2]
+        if not isinstance(field, str) or field not in known:
+            raise InputError(f"This run has envelopes of {listing(known)}, not of {field!r:.60}.")
+        if self._whole is not None and field != "bounds":
+            return self._whole.envelopes[field]
+        labels = self.labels if self._whole is None else self._whole.labels
+        extremes = Extremes(np.maximum(labels, 0), max(len(self.groups), 1))
+        if self._whole is None or self.certificate is None:
+            return frozen(np.stack([extremes(values) for values in getattr(self, field)], axis=1))
+        bounds = np.stack([extremes(self.certificate.bounds_at(time)) for time in self.time.tolist()], axis=1)
+        bounds[:, self.time > (np.inf if self.covered_until is None else self.covered_until)] = np.nan
+        return frozen(bounds)
+
+    def _outline(self) -> "Run":
+        """This run with two agents for each group, which trace its least and its greatest values."""
+        groups = self.groups or ("all",)
+        fields: dict[str, Any] = {
+            field: np.concatenate(list(np.moveaxis(self.envelope(field), (2, 0), (0, 2))), axis=1)
+            for field in _ENVELOPED[: None if self.certificate else -2]
+        }
+        derived = {field: fields.pop(field, None) for field in _ENVELOPED[-2:]}
+        outline = replace(
+            self,
+            agents=tuple(f"{side}({group})" for group in groups for side in ("min", "max")),
+            labels=np.repeat(np.arange(len(groups)) if self.groups else -1, 2),
+            **fields,
+        )
+        vars(outline).update(derived)
+        return outline
 
     def _errors_at(self, sample: int) -> Floats:
         return np.abs(self.outputs[sample] - np.append(self.abstract_outputs[sample], np.nan)[self._follows])
@@ -86,8 +149,11 @@ class Run:
         """A table with one row per time and agent, indexed by both. It needs pandas.
 
         The columns are the agent's group, states, other outputs, inputs and disturbances, the signals,
-        the group's values as in "hat(x)", and for each output "error(x)" and "bound(x)".
+        the group's values as in "hat(x)", and for each output "error(x)" and "bound(x)". A run of
+        envelopes alone has the rows "min(north)" and "max(north)" for each group in place of its agents.
         """
+        if not len(self.agents):
+            return self._outline().to_pandas()
         try:
             import pandas as pd
         except ImportError:
@@ -120,8 +186,11 @@ class Run:
 
     def __repr__(self) -> str:
         groups = f" in {len(self.groups)} group(s)" if self.groups else ""
-        parts = [f"{len(self.agents)} agent(s){groups}, {len(self.time)} samples up to t = {self.time[-1]:g}"]
-        if self.certificate is not None:
+        count = len(self.agents if self._whole is None else self._whole.labels)
+        recorded = "" if self._whole is None else f", {len(self.agents) or 'envelopes'} recorded"
+        end = f" up to t = {self.time[-1]:g}" if len(self.time) else ""
+        parts = [f"{count} agent(s){groups}{recorded}, {len(self.time)} samples{end}"]
+        if self.certificate is not None and len(self.time):
             bound = f"bound {rounded_up(self.certificate.bound)}"
             if self.covered_until is not None:
                 bound = f"NOT covered by the certificate after t = {rounded_down(self.covered_until)}"

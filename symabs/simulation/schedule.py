@@ -1,4 +1,4 @@
-"""The times at which a run stops: to be sampled, to be judged or watched, and for the controller to decide."""
+"""The times at which a run stops: to be sampled, judged or watched, for the controller to decide, and to hold."""
 
 import math
 from dataclasses import dataclass
@@ -28,6 +28,7 @@ class Schedule:
     sampled: Ints
     judged: Ints
     decided: Ints
+    ticked: Ints
 
     def probes(self, width: int) -> Floats:
         """Where a function of time is looked at: all of `times`, and evenly between. Fewer for a wide one."""
@@ -35,19 +36,25 @@ class Schedule:
         return np.union1d(self.times, np.linspace(0, self.times[-1], count + 1))
 
 
-def make_schedule(duration: float, step: float | None, period: float | None, watch: bool, values: int) -> Schedule:
+def make_schedule(
+    duration: float, step: float | None, period: float | None, hold: float | None, watch: bool, values: int
+) -> Schedule:
     """`period` is the controller's step, `values` the numbers in one sample, and `watch` asks for close times."""
     duration = number(duration, "duration", above=0)
     step = _default_step(duration, period, values) if step is None else number(step, "step", above=0)
     if (count := duration / step) > _MOST_TIMES or (count + 1) * values > max(_MOST_VALUES, 3 * values):
         raise InputError(
             f"step={step:g} asks for {count:.3g} samples, or {8e-9 * count * values:.3g} GB. "
-            "Raise it: it only sets the sampling of the result, not the accuracy."
+            "Raise it: it only sets the sampling of the result, not the accuracy. Or keep less, with `record`."
         )
     close = 1e-12 * duration
     sampled = _multiples(step, duration)
     sampled = np.append(sampled[sampled < duration - close], duration)
-    judged = decided = watched = np.zeros(0)
+    judged = decided = ticked = watched = np.zeros(0)
+    if hold is not None:
+        if duration / hold > _MOST_TIMES:
+            raise InputError(f"hold={hold:g} samples the inputs {duration / hold:.3g} times. Raise it.")
+        ticked = _multiples(hold, duration)
     if period is not None:
         if duration / period > _MOST_TIMES:
             raise InputError(f"duration={duration:g} is {duration / period:.3g} steps of the controller. Lower it.")
@@ -59,10 +66,10 @@ def make_schedule(duration: float, step: float | None, period: float | None, wat
         watched = _multiples(spacing / math.ceil(_WATCHED * spacing / duration), duration)
 
     times = sampled
-    for others in (decided, judged, watched):
+    for others in (decided, ticked, judged, watched):
         after = times[np.searchsorted(times, others - close)]
         times = np.union1d(times, others[after > others + close])
-    return Schedule(times, *(np.searchsorted(times, own - close) for own in (sampled, judged, decided)))
+    return Schedule(times, *(np.searchsorted(times, own - close) for own in (sampled, judged, decided, ticked)))
 
 
 def _default_step(duration: float, period: float | None, values: int) -> float:

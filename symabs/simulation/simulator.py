@@ -1,22 +1,32 @@
 """`simulate`: from its subject and arguments to a Run."""
 
+import contextlib
 import warnings
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from symabs._values import Floats, listing
-from symabs.certification.base import Certificate
+from symabs._values import Floats, listing, number
+from symabs.certification.base import Certificate, Region
 from symabs.certification.refinement import ROLES, Refinement, open_loop
 from symabs.errors import InputError, ModelError, SimulationError
 from symabs.model import Agent, Network
 from symabs.simulation.arguments import Quantity, named, read_initial, small_start, unlimited
 from symabs.simulation.driver import Driver
-from symabs.simulation.equations import Key, Steering
+from symabs.simulation.hardware import read_hardware
 from symabs.simulation.profiles import Profile
+from symabs.simulation.program import Key, Steering, Wiring, lowered
+from symabs.simulation.progress import progress_bar
+from symabs.simulation.recorder import Recorder, chosen_agents
 from symabs.simulation.run import Run
 from symabs.simulation.schedule import Schedule, make_schedule
+from symabs.simulation.system import BACKENDS, System, make_backend
+from symabs.simulation.watch import Watch
+
+_TOLERANCES = 1e-12, 1e-2
+_OPEN_LOOPS: "weakref.WeakKeyDictionary[Network, Refinement]" = weakref.WeakKeyDictionary()
 
 
 def simulate(
@@ -28,6 +38,12 @@ def simulate(
     inputs: Any = None,
     signals: Any = None,
     disturbances: Any = None,
+    hold: float | None = None,
+    saturate: Any = False,
+    record: Any = "all",
+    tolerance: float = 1e-10,
+    backend: str = "auto",
+    progress: bool | None = None,
 ) -> Run:
     """Simulate every real agent of a controller, a certificate, a Network or a lone Agent.
 
@@ -41,52 +57,90 @@ def simulate(
     is 0, and a disturbance the middle of its range. A function may have steps and kinks anywhere.
 
     Whatever a certificate assumes of these arguments is checked. If the groups later leave its operating
-    region, the run goes on with a warning, and `Run.covered_until` has the time.
+    region, the run goes on with a warning, and `Run.covered_until` has the time. An agent that leaves the
+    `limits` of its states ends the run with a SimulationError.
+
+    `hold` samples the real inputs with that period. `saturate` clips them: True to the agents' `limits`, or
+    to the ranges in a mapping. The run says if either takes it outside the certificate.
+
+    `record` is "all", "envelopes" for each group's extremes alone, or a list of agents to keep besides those.
+    `tolerance` is the error allowed in each state, relative to its magnitude plus 0.1. `backend` is "native"
+    for compiled C, "casadi" for none, or "auto" to choose by size. A long run shows its `progress` in a
+    terminal or notebook; True or False decides that.
     """
-    controller = subject if hasattr(subject, "input_law") else None
-    system = controller.subject if controller else subject
-    certificate = system if isinstance(system, Certificate) else None
-    loop = _refinement(system)
+    controller, certificate, loop = parts_of(subject)
     if controller and inputs is not None:
         raise InputError("A controller sets the inputs itself. Leave out `inputs`, or simulate `controller.subject`.")
+    if not _TOLERANCES[0] <= (tolerance := number(tolerance, "tolerance")) <= _TOLERANCES[1]:
+        raise InputError(f"tolerance must be between {_TOLERANCES[0]:g} and {_TOLERANCES[1]:g}, not {tolerance:g}.")
+    if not isinstance(backend, str) or backend not in BACKENDS:
+        raise InputError(f"backend must be one of {listing(map(repr, BACKENDS))}, not {backend!r:.60}.")
+    hardware, chosen = read_hardware(loop, hold, saturate), chosen_agents(loop, record)
 
-    values = len(loop.agents) * sum(len(loop.names[role]) for role in (*ROLES, "disturbances"))
-    schedule = make_schedule(duration, step, controller.step if controller else None, certificate is not None, values)
-    states = read_initial(loop, initial)
-    small = small_start(loop, states, certificate.region) if certificate else np.zeros(0)
-    profiles, forecasts = _signals(loop, certificate, controller, signals, schedule)
-    profiles |= _disturbances(loop, certificate, disturbances, schedule)
+    rows = len(loop.agents) if chosen is None else len(chosen) + 2 * (len(loop.guide.groups) if loop.guide else 1)
+    values = rows * sum(len(loop.names[role]) for role in (*ROLES, "disturbances"))
+    period, region = controller.step if controller else None, certificate.region if certificate else None
+    schedule = make_schedule(duration, step, period, hardware.hold, certificate is not None, values)
+    start = initial_state(loop, region, initial)
+    profiles, forecasts = signal_profiles(loop, certificate, controller, signals, schedule)
+    profiles |= disturbance_profiles(loop, certificate, disturbances, schedule)
     steering = planner = None
     if controller:
-        steering = Steering(controller.input_law, tuple(signal.name for signal in controller.model.signals))
+        law = controller.input_law
+        steering = Steering(law, tuple(signal.name for signal in controller.model.signals), law.serialize())
         planner = controller.start({name: forecasts[name] for name in controller.signal_names}, schedule.times[-1])
     else:
-        profiles |= _inputs(loop, certificate, inputs, schedule)
+        profiles |= input_profiles(loop, certificate, inputs, schedule)
 
-    driver = Driver(loop, schedule, profiles, certificate.region if certificate else None, steering)
+    widths = tuple((key, profile.width) for key, profile in profiles.items())
+    program = lowered(loop, Wiring(widths, steering, hardware.hold is not None, hardware.ranges))
+    with (
+        progress_bar("Simulating", float(schedule.times[-1]), progress) as show,
+        contextlib.closing(make_backend(program, backend)) as engine,
+    ):
+        system = System(engine, profiles)
+        watch, recorder = Watch(loop, system, region, hardware, tolerance), Recorder(loop, schedule, system, chosen)
+        driver = Driver(loop, schedule, system, hardware, watch, recorder, tolerance)
 
-    def result(**verdict: Any) -> Run:
-        notes = tuple(driver.notes)
-        return driver.recorder.run(subject, certificate, covered_until=driver.covered_until, notes=notes, **verdict)
+        def result(**verdict: Any) -> Run:
+            seen = {"covered_until": watch.covered_until, "saturated_from": watch.saturated_from}
+            how = {"backend": engine.name, "stiff": driver.integrator.stiff}
+            return recorder.run(subject, certificate, notes=tuple(watch.notes), **seen, **how, **verdict)
 
-    try:
-        driver.march(np.concatenate([states.ravel()[loop.positions("states")], small]), planner)
-    except SimulationError as error:
-        error.run = result()
-        raise
-    for note in driver.notes:
-        warnings.warn(note, stacklevel=2)
+        try:
+            driver.march(start, planner, show)
+        except SimulationError as error:
+            error.run = result()
+            raise
+    if watch.covered_until is not None:
+        warnings.warn(watch.notes[0], stacklevel=2)
     if controller is None:
         return result()
-    verdict = driver.recorder.judge(controller)
+    verdict = recorder.judge(controller)
     return result(satisfied=verdict.satisfied, robustness=verdict.robustness)
+
+
+def parts_of(subject: Any) -> tuple[Any, Certificate | None, Refinement]:
+    """A subject's controller and certificate, where it has them, and its closed loop."""
+    controller = subject if hasattr(subject, "input_law") else None
+    system = controller.subject if controller else subject
+    return controller, system if isinstance(system, Certificate) else None, _refinement(system)
+
+
+def initial_state(loop: Refinement, region: Region | None, initial: Any) -> Floats:
+    """The state at time 0, in the order of a program."""
+    states = read_initial(loop, initial)
+    small = np.zeros(0) if region is None else small_start(loop, states, region)
+    return np.concatenate([states.ravel()[loop.positions("states")], small])
 
 
 def _refinement(system: Any) -> Refinement:
     if isinstance(system, Certificate):
         return system.refinement
     if isinstance(system, Network):
-        return open_loop(system)
+        if system not in _OPEN_LOOPS:
+            _OPEN_LOOPS[system] = open_loop(system)
+        return _OPEN_LOOPS[system]
     if not isinstance(system, Agent):
         raise InputError(
             f"simulate needs a controller, a certificate, a Network or an Agent first, not {type(system).__name__}."
@@ -99,7 +153,7 @@ def _refinement(system: Any) -> Refinement:
     return open_loop(Network(system, [[0.0]]))
 
 
-def _signals(
+def signal_profiles(
     loop: Refinement, certificate: Certificate | None, controller: Any, signals: Any, schedule: Schedule
 ) -> tuple[dict[Key, Profile], dict[str, Callable[[float], float]]]:
     """The profiles, and each signal as a planner sees it: it may look past the end, where no range applies."""
@@ -128,7 +182,7 @@ def _forecast(quantity: Quantity, value: Any) -> Callable[[float], float]:
     return lambda time: float(function(float(time))[0])
 
 
-def _disturbances(
+def disturbance_profiles(
     loop: Refinement, certificate: Certificate | None, disturbances: Any, schedule: Schedule
 ) -> dict[Key, Profile]:
     given = named(disturbances, loop.names["disturbances"], "disturbances")
@@ -144,7 +198,9 @@ def _disturbances(
     return profiles
 
 
-def _inputs(loop: Refinement, certificate: Certificate | None, inputs: Any, schedule: Schedule) -> dict[Key, Profile]:
+def input_profiles(
+    loop: Refinement, certificate: Certificate | None, inputs: Any, schedule: Schedule
+) -> dict[Key, Profile]:
     """The groups' inputs with a certificate, else the agents' own."""
     ranges: Mapping[str, tuple[Floats, Floats]]
     if certificate and loop.guide:

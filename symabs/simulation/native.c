@@ -1,0 +1,125 @@
+/* The part of a native simulator that is the same for every model. native.py appends the model's own loops. */
+#include <math.h>
+#include <stdint.h>
+
+/* Sums over a few rows are kept in four vector registers. Compilers do not find that form by themselves. */
+#if defined(__AVX512F__)
+#define WIDTH 8
+#elif defined(__AVX__)
+#define WIDTH 4
+#else
+#define WIDTH 2
+#endif
+#define LANES (4 * WIDTH)
+typedef double vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef struct {
+    vector a, b, c, d;
+} lanes;
+
+static inline void add(lanes *sum, double weight, const double *values) {
+    const vector *v = (const vector *)values;
+    sum->a += weight * v[0], sum->b += weight * v[1], sum->c += weight * v[2], sum->d += weight * v[3];
+}
+
+static inline void store(const lanes *sum, double *values) {
+    vector *v = (vector *)values;
+    v[0] = sum->a, v[1] = sum->b, v[2] = sum->c, v[3] = sum->d;
+}
+
+/* An argument of a kernel. Without `starts` it is values[member * stride]. Otherwise it is a matrix in compressed
+   rows applied to the pool. */
+typedef struct {
+    const double *values;
+    int64_t stride;
+    const int32_t *starts, *columns, *runs;
+} source;
+
+/* Rings, lattices and groups of neighbours give runs of rows with the same weights, whose columns move along by one
+   or stay. runs[row] becomes the length of the run from that row on: positive if it moves, negative if it stays. */
+void find_runs(const source *s, int64_t rows, int32_t *runs) {
+    for (int64_t row = rows - 1; row >= 0; row--) {
+        const int32_t here = s->starts[row], next = s->starts[row + 1];
+        int alike = row + 1 < rows && s->starts[row + 2] - next == next - here;
+        const int32_t shift = alike && next > here ? s->columns[next] - s->columns[here] : 0;
+        for (int32_t k = 0; alike && k < next - here; k++)
+            alike = s->columns[next + k] - s->columns[here + k] == shift && s->values[next + k] == s->values[here + k];
+        if (alike && shift == 1) runs[row] = runs[row + 1] > 0 ? runs[row + 1] + 1 : 2;
+        else if (alike && shift == 0) runs[row] = runs[row + 1] < 0 ? runs[row + 1] - 1 : -2;
+        else runs[row] = 1;
+    }
+}
+
+/* Fill a tile with one value, unless `level` says that it holds that already. */
+static const double *fill(double *restrict tile, int64_t count, double value, double *level) {
+    if (value != *level || signbit(value) != signbit(*level))
+        for (int64_t i = 0; i < count; i++) tile[i] = value;
+    *level = value;
+    return tile;
+}
+
+/* An argument's values for `count` members from `first` on: where they lie already, or else in `tile`. */
+__attribute__((noinline)) static const double *column(
+    const source *s, const double *restrict pool, int64_t first, int64_t count, double *restrict tile, double *level) {
+    const double *values = s->values;
+    if (!s->starts) return s->stride ? values + first : fill(tile, count, values[0], level);
+    const int32_t *starts = s->starts + first, *columns = s->columns, *runs = s->runs + first;
+    for (int64_t row = 0; row < count;) {
+        const int32_t run = runs[row], begin = starts[row], end = starts[row + 1];
+        if (run >= LANES && count - row >= LANES) {
+            const int64_t length = (run < count - row ? run : count - row) / LANES * LANES;
+            for (int64_t done = 0; done < length; done += LANES) {
+                lanes sum = {{0}};
+                for (int32_t k = begin; k < end; k++) add(&sum, values[k], pool + columns[k] + done);
+                store(&sum, tile + row + done);
+            }
+            row += length;
+            continue;
+        }
+        double sum = 0;
+        for (int32_t k = begin; k < end; k++) sum += values[k] * pool[columns[k]];
+        if (row == 0 && -run >= count) return fill(tile, count, sum, level);
+        tile[row++] = sum;
+    }
+    *level = NAN;
+    return tile;
+}
+
+/* out = weights @ rows, for the entries from `first` to `last`. */
+void combine(const double *weights, int64_t terms, const double *rows, int64_t size, double *restrict out,
+             int64_t first, int64_t last) {
+    for (; first + LANES <= last; first += LANES) {
+        lanes sum = {{0}};
+        for (int64_t k = 0; k < terms; k++)
+            if (weights[k] != 0) add(&sum, weights[k], rows + k * size + first);
+        store(&sum, out + first);
+    }
+    for (; first < last; first++) {
+        double sum = 0;
+        for (int64_t k = 0; k < terms; k++)
+            if (weights[k] != 0) sum += weights[k] * rows[k * size + first];
+        out[first] = sum;
+    }
+}
+
+/* The largest entry in each of the two rows of |weights @ rows| / (|state| + least). NaN if any is not finite. */
+void errors(const double *weights, int64_t terms, const double *rows, int64_t size, const double *state, double least,
+            double *largest, int64_t first, int64_t last) {
+    enum { TILE = 128 };
+    double values[2][TILE], worst[2][TILE] = {{0}}, poison[TILE] = {0};
+    for (; first < last; first += TILE) {
+        const int64_t count = last - first < TILE ? last - first : TILE;
+        for (int j = 0; j < 2; j++) combine(weights + j * terms, terms, rows + first, size, values[j], 0, count);
+        for (int64_t i = 0; i < count; i++) {
+            const double scale = 1 / (fabs(state[first + i]) + least);
+            const double a = fabs(values[0][i]) * scale, b = fabs(values[1][i]) * scale;
+            worst[0][i] = a > worst[0][i] ? a : worst[0][i];
+            worst[1][i] = b > worst[1][i] ? b : worst[1][i];
+            poison[i] += 0 * (a + b + state[first + i]);
+        }
+    }
+    for (int j = 0; j < 2; j++) {
+        double most = 0, bad = 0;
+        for (int i = 0; i < TILE; i++) most = worst[j][i] > most ? worst[j][i] : most, bad += poison[i];
+        largest[j] = most + bad;
+    }
+}

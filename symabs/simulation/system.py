@@ -1,0 +1,108 @@
+"""The differential equation that the integrators see: a backend, and the given values as they move in time."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from symabs._values import Floats
+from symabs.errors import InputError
+from symabs.simulation.backends import Backend, Columns, Graph
+from symabs.simulation.native import Native
+from symabs.simulation.profiles import TERMS, Piece, Profile
+from symabs.simulation.program import Key, Program
+from symabs.simulation.toolchain import BuildError, find_compiler
+
+BACKENDS = ("auto", "native", "casadi")
+# Up to this many states, one CasADi graph is faster than calls from Python on columns.
+_MOST_IN_GRAPH = 3000
+# Compiling takes about as long as a short run of this many states, and longer with every operation of a kernel.
+_LEAST_COMPILED = 50_000
+_STATES_PER_OPERATION = 20
+_ORDERS = np.arange(TERMS)
+
+
+class StalledError(Exception):
+    """An integrator could not go on. `index` is the state at fault; None stands for the fastest."""
+
+    def __init__(self, reason: str, advice: str, index: int | None = None) -> None:
+        super().__init__(reason)
+        self.advice, self.index = advice, index
+
+
+def make_backend(program: Program, name: str) -> Backend:
+    """The backend `name`. The choice of "auto" depends on the network and on having a compiler, never on the cache."""
+    worthwhile = name == "auto" and program.size >= _LEAST_COMPILED
+    if worthwhile:
+        operations = sum(r.kernel.n_instructions() for routines in program.routines.values() for r in routines)
+        worthwhile = program.size >= _STATES_PER_OPERATION * operations
+    compiler = find_compiler() if name == "native" or worthwhile else None
+    try:
+        if compiler:
+            return Native(program, compiler)
+        if name == "native":
+            raise BuildError("none was found. Install GCC or Clang, or name one in the variable CC")
+    except BuildError as error:
+        if name == "native":
+            raise InputError(f'backend="native" needs a working C compiler: {error}. "casadi" needs none.') from None
+        warnings.warn(f"Compiling the simulator failed, so it runs uncompiled: {error}", stacklevel=3)
+    return Graph(program) if program.size <= _MOST_IN_GRAPH else Columns(program)
+
+
+class System:
+    """x' = f(t, x) on one stretch of time, in which the command, the held inputs and each profile's piece stay."""
+
+    def __init__(self, backend: Backend, profiles: Mapping[Key, Profile]) -> None:
+        self.backend, self.program, self.state = backend, backend.program, backend.state
+        self._functions: list[tuple[Profile, Floats]] = []
+        for key, profile in profiles.items():
+            place = backend.pool[self.program.given[key]]
+            place[:] = profile(0.0)
+            if profile.varies:
+                self._functions.append((profile, place))
+        self._pieces: list[tuple[Piece, Floats]] = []
+        self._moving: list[tuple[Piece, Floats]] = []
+        self._stale = True
+
+    def begin(self, time: float) -> float:
+        """Take the pieces that hold just after `time`, and return when the first of them ends."""
+        self._pieces = [(profile.piece_from(time), place) for profile, place in self._functions]
+        self._moving = [(piece, place) for piece, place in self._pieces if len(piece.coefficients) > 1]
+        self._stale = True
+        return min((piece.end for piece, _ in self._pieces), default=math.inf)
+
+    def set_time(self, time: float) -> None:
+        for piece, place in self._pieces if self._stale else self._moving:
+            point = 2 * (time - piece.start) / (piece.end - piece.start) - 1
+            basis = np.cos(math.acos(min(max(point, -1), 1)) * _ORDERS[: len(piece.coefficients)])
+            np.dot(basis, piece.coefficients, out=place)
+        self._stale = False
+
+    def rates(self, time: float, out: Floats) -> None:
+        """At the values in `state`."""
+        self.set_time(time)
+        self.backend.rates(out)
+
+    def rates_at(self, time: float, state: Floats) -> Floats:
+        self.state[:], out = state, np.empty(len(state))
+        self.rates(time, out)
+        return out
+
+    def small_rates(self, time: float, small: Floats) -> Floats:
+        """The small model's alone, which no real agent acts on."""
+        self.set_time(time)
+        self.state[self.program.small] = small
+        self.backend.evaluate_small()
+        return self.backend.small_rates
+
+    def observe(self, time: float, state: Floats, exact: bool = True) -> Sequence[Floats]:
+        """As `Backend.observe`. The given values are the user's own at that time if `exact`, else the stretch's."""
+        if exact:
+            for profile, place in self._functions:
+                place[:] = profile(time)
+            self._stale = True
+        else:
+            self.set_time(time)
+        self.state[:] = state
+        return self.backend.observe()
