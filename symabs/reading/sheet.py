@@ -128,10 +128,12 @@ def _rows(path: str, text: str, delimiter: str, comments: list[tuple[int, str]])
                 line = "\n"
             yield line.replace("\t", " ").strip() if delimiter == " " else line
 
-    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True)
-    if '"' in text:
+    if '" ' in text and delimiter != " ":
         # A space between a closing quotation mark and the delimiter is harmless, but a strict reader refuses it.
         text = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
+    plain = delimiter != " " and not any(mark in text for mark in "#%/`")
+    source = io.StringIO(text) if plain else lines()
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
     number, strip = 0, str.strip
     try:
         for number, cells in enumerate(reader, 1):

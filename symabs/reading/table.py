@@ -168,8 +168,9 @@ class Table:
         cells = self._cells(index, None if empty is None else "")
         joined = "".join(cells)
         if joined.isascii() and "_" not in joined and ("." not in joined or self._has_decimal_points(cells)):
+            commas = "," in joined and "." not in joined and self._has_decimal_commas()
             try:
-                values = np.array(list(map(float, cells)))
+                values = np.array([float(cell.replace(",", ".")) for cell in cells] if commas else [*map(float, cells)])
                 if np.isfinite(values).all():
                     return values
             except ValueError:
@@ -192,6 +193,10 @@ class Table:
         if all(isinstance(cell, Stored) for cell in cells):
             return True
         return "," not in sheet.marks and (sheet.delimiter != ";" or "." in sheet.marks)
+
+    def _has_decimal_commas(self) -> bool:
+        sheet = self._sheet
+        return sheet.decimal == "," or (sheet.decimal is None and "," in sheet.marks and "." not in sheet.marks)
 
     def _number(self, row: int, index: int, cell: str, truth: bool) -> float:
         sheet = self._sheet

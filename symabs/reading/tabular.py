@@ -2,15 +2,16 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from itertools import chain
+from itertools import chain, count
 
 import numpy as np
 from scipy import sparse
 
 from symabs._values import listing
 from symabs.errors import InputError
-from symabs.model.names import Positions, typed, whole_number
+from symabs.model.names import typed, whole_number
 from symabs.reading.meaning import Edges, Matrix, Request, square
 from symabs.reading.numbers import is_number, value_of
 from symabs.reading.sheet import Sheet, is_text
@@ -237,13 +238,14 @@ def _edge_list(sheet: Sheet, request: Request, header: bool | None) -> Edges:
     if agents is not None:
         names, first, second = agents, table._agents(a, agents, False), table._agents(b, agents, False)
     else:
-        cells = table._cells(a), table._cells(b)
-        texts = list(dict.fromkeys(chain.from_iterable(zip(*cells, strict=True))))
-        spelled = typed(texts)
-        numbered = isinstance(spelled[0], int)
-        names = sorted(set(spelled)) if numbered else spelled
-        position = dict(zip(texts, map(Positions(names).__getitem__, spelled), strict=True))
-        first, second = (np.fromiter(map(position.__getitem__, side), np.int64, len(side)) for side in cells)
+        cells = chain.from_iterable(zip(table._cells(a), table._cells(b), strict=True))
+        seen: dict[str, int] = defaultdict(count().__next__)
+        codes = np.fromiter(map(seen.__getitem__, cells), np.int64, 2 * len(table))
+        names = texts = typed(seen)
+        if numbered := isinstance(texts[0], int):
+            rising, places = np.unique(texts, return_inverse=True)
+            names, codes = rising.tolist(), places[codes]
+        first, second = codes[::2], codes[1::2]
         if not numbered:
             _check_names(table, (a, b), texts, ends is None and not _is_edge_header(table.columns), request)
     weighted = "all of weight 1" if weight is None else f"weighted by column {table._title(weight)}"
@@ -254,8 +256,9 @@ def _edge_list(sheet: Sheet, request: Request, header: bool | None) -> Edges:
 def _check_names(table: Table, ends: tuple[int, int], names: list[str], guessed: bool, request: Request) -> None:
     """Refuse what can't be names, and point out names that are probably one."""
     for index in ends:
-        cells = table._cells(index)
-        if table.columns[index] and table.columns[index] in cells and len(table.columns[index]) > 1:
+        repeated = len(table.columns[index]) > 1 and table.columns[index] in names
+        cells = table._cells(index) if repeated or guessed else []
+        if repeated and table.columns[index] in cells:
             row = cells.index(table.columns[index])
             if table._sheet.rows[row] == list(table.columns):
                 raise table._error(row, index, "the header is repeated. Remove this row.")

@@ -55,7 +55,7 @@ def frame_sheet(frame: Any) -> Sheet:
         # Unnamed whole numbers may be mere leftovers of a filter or a sort, so they come last and never win by place.
         header, columns = [*header, "" if "index" in header else "index"], [*columns, index]
     texts = [
-        ["" if absent else _text(value) for value, absent in zip(column.tolist(), column.isna(), strict=True)]
+        ["" if absent else _text(value) for value, absent in zip(column.tolist(), column.isna().tolist(), strict=True)]
         for column in columns
     ]
     return Sheet.of("The DataFrame", enumerate([header, *map(list, zip(*texts, strict=True))], -1))
@@ -125,12 +125,12 @@ def _shown(cell: Any) -> str:
 def _text(value: Any) -> str:
     if value is None:
         return ""
+    if type(value) in (int, float):
+        return Stored(repr(value).removesuffix(".0"))
     if isinstance(value, bool):
         return str(value).upper()
-    if isinstance(value, numbers.Integral):
-        return Stored(int(value))
     if isinstance(value, numbers.Real):
-        return Stored(repr(float(value)).removesuffix(".0"))
+        return _text(int(value) if isinstance(value, numbers.Integral) else float(value))
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, datetime.timedelta):
