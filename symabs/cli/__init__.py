@@ -3,6 +3,7 @@
 import click
 
 from symabs import __version__
+from symabs.cli.monitor import monitor
 from symabs.cli.new import new
 from symabs.cli.run import run
 from symabs.cli.verify import verify
@@ -20,3 +21,4 @@ def main() -> None:
 main.add_command(run)
 main.add_command(new)
 main.add_command(verify)
+main.add_command(monitor)

@@ -20,8 +20,8 @@ from symabs.logic.normal import Gate, nodes
 
 MAX_PIECES = 4096
 _SYMBOLIC: dict[str, Any] = {"+": sp.Add, "-": operator.neg, "*": sp.Mul, "/": operator.truediv, "pow": sp.Pow}
-_SYMBOLIC |= {"abs": sp.Abs, "min": sp.Min, "max": sp.Max, "sqrt": sp.sqrt, "exp": sp.exp, "ln": sp.log}
-_SYMBOLIC |= {"log": sp.log, "sin": sp.sin, "cos": sp.cos, "tanh": sp.tanh}
+_SYMBOLIC |= {"abs": sp.Abs, "min": sp.Min, "max": sp.Max, "sqrt": sp.sqrt, "exp": sp.exp}
+_SYMBOLIC |= {"log": sp.log, "sin": sp.sin, "cos": sp.cos}
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from symabs._values import number
+from symabs._values import number, suggest
 from symabs.errors import SpecificationError
 
 MAX_DEPTH = 64
+MAX_SIZE = 200_000
 NAME = r"(?:[^\W\d]\w*|\d+(?=\.(?![eE][-+]?\d)[^\W\d]))(?:\.\w+)*"
 KEYWORDS = ("not", "and", "or", "implies", "always", "eventually", "until", "G", "F", "U", "true", "false", "inf")
+# These are operators only where no name could stand.
+INFIXES = ("iff", "xor", "unless", "since", "W", "S")
+PREFIXES = ("once", "historically", "next", "s_next", "prev", "s_prev", "rise", "fall", "O", "H", "X", "sX", "Y", "sY")
 # Each function's least and greatest number of arguments.
-FUNCTIONS = {"abs": (1, 1), "sqrt": (1, 1), "exp": (1, 1), "pow": (2, 2), "min": (2, math.inf), "max": (2, math.inf)}
+FUNCTIONS: dict[str, tuple[int, float]] = dict.fromkeys(("abs", "sqrt", "exp", "log", "sin", "cos"), (1, 1))
+FUNCTIONS |= {"pow": (2, 2), "min": (2, math.inf), "max": (2, math.inf)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +26,7 @@ class Node:
     """What terms and formulas share."""
 
     depth: int = field(init=False, compare=False, default=0)
+    size: int = field(init=False, compare=False, default=0)
 
     @property
     def children(self) -> tuple["Node", ...]:
@@ -30,6 +36,9 @@ class Node:
         object.__setattr__(self, "depth", 1 + max((child.depth for child in self.children), default=0))
         if self.depth > MAX_DEPTH:
             raise SpecificationError(f"The formula is nested more than {MAX_DEPTH} deep.")
+        object.__setattr__(self, "size", 1 + sum(child.size for child in self.children))
+        if self.size > MAX_SIZE:
+            raise SpecificationError(f"Written out, the formula has more than {MAX_SIZE} parts.")
 
     def walk(self) -> Iterator["Node"]:
         """This node and all below it, left to right."""
@@ -67,6 +76,12 @@ class Logical(Node):
     def implies(self, other: Any) -> "Formula":
         return Implies(as_formula(self), as_formula(other))
 
+    def iff(self, other: Any) -> "Formula":
+        return And((self.implies(other), as_formula(other).implies(self)))
+
+    def xor(self, other: Any) -> "Formula":
+        return Or((And((as_formula(self), ~as_formula(other))), And((~self, as_formula(other)))))
+
     def always(self, start: float = 0, end: float = math.inf) -> "Formula":
         """This holds at all times from `start` to `end` after now."""
         return Always(*window(start, end), as_formula(self))
@@ -78,6 +93,38 @@ class Logical(Node):
     def until(self, other: Any, start: float = 0, end: float = math.inf) -> "Formula":
         """`other` holds at some time from `start` to `end` after now, and this holds from now to just before."""
         return Until(*window(start, end), as_formula(other), as_formula(self))
+
+    def unless(self, other: Any, start: float = 0, end: float = math.inf) -> "Formula":
+        """As `until`, but `other` need not come if this holds from now to `end`."""
+        return Or((self.always(0, end), self.until(other, start, end)))
+
+    def historically(self, start: float = 0, end: float = math.inf) -> "Formula":
+        """`always`, looking back. Like all that follow, it serves the monitor only."""
+        return Historically(*window(start, end), as_formula(self))
+
+    def once(self, start: float = 0, end: float = math.inf) -> "Formula":
+        """`eventually`, looking back."""
+        return Once(*window(start, end), as_formula(self))
+
+    def since(self, other: Any, start: float = 0, end: float = math.inf) -> "Formula":
+        """`until`, looking back."""
+        return Since(*window(start, end), as_formula(other), as_formula(self))
+
+    def next(self, *, strong: bool = False) -> "Formula":
+        """This holds at the next sample. `strong` demands that there be one."""
+        return Shift(False, strong, as_formula(self))
+
+    def previous(self, *, strong: bool = False) -> "Formula":
+        """This held at the sample before. `strong` demands that there be one."""
+        return Shift(True, strong, as_formula(self))
+
+    def rise(self) -> "Formula":
+        """This holds, and did not at the sample before."""
+        return And((as_formula(self), (~self).previous()))
+
+    def fall(self) -> "Formula":
+        """This does not hold, but did at the sample before."""
+        return And((~self, self.previous()))
 
 
 class Formula(Logical):
@@ -120,6 +167,19 @@ class Term(Node):
 
     def __abs__(self) -> "Term":
         return Operation("abs", (self,))
+
+    def apply(self, function: str, *others: Any) -> "Term":
+        """A function of the language, as in `x.apply("sqrt")` or `x.apply("max", y, 0)`."""
+        if function not in FUNCTIONS:
+            raise SpecificationError(f"There is no function {function!r}. {suggest(str(function), FUNCTIONS)}")
+        least, most = FUNCTIONS[function]
+        if not least <= 1 + len(others) <= most:
+            raise SpecificationError(f"{function} takes {'at least ' * (most > least)}{least} argument(s).")
+        return Operation(function, (self, *map(as_term, others)))
+
+    def equals(self, other: Any) -> "Formula":
+        """The comparison `==`. Python's own operator compares the terms as trees."""
+        return Predicate(self, "==", as_term(other))
 
     def __lt__(self, other: Any) -> "Formula":
         return Predicate(self, "<", as_term(other))
@@ -292,6 +352,34 @@ class Until(Temporal):
     pass
 
 
+class Historically(Temporal):
+    pass
+
+
+class Once(Temporal):
+    pass
+
+
+class Since(Temporal):
+    pass
+
+
+@dataclass(frozen=True, repr=False)
+class Shift(Formula):
+    """The operand at the next sample, or at the one before."""
+
+    back: bool
+    strong: bool
+    operand: Formula
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (self.operand,)
+
+    def __str__(self) -> str:
+        return f"{'s_' * self.strong}{'prev' if self.back else 'next'} ({self.operand})"
+
+
 def window(start: Any, end: Any) -> tuple[float, float]:
     """An operator's interval, checked."""
     first = number(start, "The start of an interval")
@@ -319,7 +407,7 @@ def as_formula(value: Any) -> Formula:
 
 def quoted(name: str) -> str:
     """A name as a formula spells it."""
-    if re.fullmatch(NAME, name) and name not in KEYWORDS:
+    if re.fullmatch(NAME, name) and name not in KEYWORDS and name not in INFIXES:
         return name
     return '"' + name.replace("\\", "\\\\").replace('"', '\\"') + '"'
 

@@ -1,11 +1,11 @@
 """Truth and robustness of a formula on a sampled trace, in time linear in the trace.
 
-Every node has three rows over time: its robustness with windows cut at the trace's end, whether it is
-sure to hold, and whether it may hold. Truth is ±inf, so all three combine by minimum and maximum.
+One walk serves both. Robustness is a real number, with windows cut at the trace's end. Truth is 1, −1, or 0 for
+what the trace can't tell. Both combine by minimum, maximum and change of sign.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -20,6 +20,7 @@ from symabs.logic.parser import formula
 from symabs.model.symbols import name_of
 
 _UNARY: dict[str, Any] = {"-": np.negative, "abs": np.abs, "sqrt": np.sqrt, "exp": np.exp}
+_UNARY |= {"log": np.log, "sin": np.sin, "cos": np.cos}
 _FOLDED: dict[str, Any] = {"+": np.add, "*": np.multiply, "/": np.divide, "pow": np.power}
 _FOLDED |= {"min": np.minimum, "max": np.maximum}
 
@@ -92,33 +93,27 @@ def common_length(columns: Iterable[Floats]) -> int:
 
 def evaluate(root: Any, slack: Callable[[Any], tuple[Floats, bool]], flags: Any, length: int, step: float) -> Verdict:
     """The verdict on a normal form. `slack` gives a predicate's robustness, and whether it is strict."""
+    leaves: dict[int, tuple[Floats, bool]] = {}
 
-    def visit(node: Any) -> Floats:
-        if isinstance(node, Gate):
-            neutral = np.full((3, length), math.inf if node.every else -math.inf)
-            return reduce(np.minimum if node.every else np.maximum, map(visit, node.operands), neutral)
-        if isinstance(node, Sweep):
-            operand, guard = visit(node.operand), None if node.guard is None else visit(node.guard)
-            if not node.every:
-                return _some(node, operand, guard, step)
-            return _negated(_some(node, _negated(operand), None if guard is None else _negated(guard), step))
-        if isinstance(node, Literal):
-            values = flags[node.name]
-            if len(odd := np.flatnonzero((values != 0) & (values != 1))):
-                raise SpecificationError(
-                    f"The formula takes {node.name!r} as true or false, but it is {values[odd[0]]:g} at sample "
-                    f"{odd[0]}. Compare it with a number."
-                )
-            return np.tile(np.where(values == node.value, math.inf, -math.inf), (3, 1))
-        values, strict = slack(node)
-        truth = np.where(values > 0 if strict else values >= 0, math.inf, -math.inf)
-        return np.stack([values, truth, truth])
+    def margin(node: Any) -> Floats:
+        if id(node) not in leaves:
+            leaves[id(node)] = (_flag(node, flags[node.name]), False) if isinstance(node, Literal) else slack(node)
+        return leaves[id(node)][0]
 
-    robustness, sure, possible = visit(root)[:, 0]
-    return Verdict(True if sure > 0 else None if possible > 0 else False, float(robustness) + 0.0)
+    def truth(node: Any) -> Any:
+        values, strict = leaves[id(node)]
+        return (values > 0 if strict else values >= 0).view(np.int8) * np.int8(2) - np.int8(1)
+
+    walk = _Walk(margin, np.float64(-math.inf), np.float64(-math.inf), length, step)
+    robustness = float(walk.visit(root, 1)[0]) + 0.0
+    sign = robustness
+    if walk.cut or not robustness:
+        sign = _Walk(truth, np.int8(-1), np.int8(0), length, step).visit(root, 1)[0]
+    return Verdict(bool(sign > 0) if sign else None, robustness)
 
 
-def term_values(term: Any, columns: dict[str, Floats]) -> Any:
+def term_values(term: Any, columns: Mapping[str, Floats]) -> Any:
+    """A term at each sample."""
     if isinstance(term, f.Constant):
         return np.float64(term.value)
     if isinstance(term, f.Variable):
@@ -127,50 +122,89 @@ def term_values(term: Any, columns: dict[str, Floats]) -> Any:
     return _UNARY[term.operator](*values) if term.operator in _UNARY else reduce(_FOLDED[term.operator], values)
 
 
-def _negated(rows: Floats) -> Floats:
-    return -rows[[0, 2, 1]]
+def _flag(node: Literal, values: Floats) -> Floats:
+    if len(odd := np.flatnonzero((values != 0) & (values != 1))):
+        raise SpecificationError(
+            f"The formula takes {node.name!r} as true or false, but it is {values[odd[0]]:g} at sample "
+            f"{odd[0]}. Compare it with a number."
+        )
+    return np.where(values == node.value, math.inf, -math.inf)
 
 
-def _some(node: Sweep, goal: Floats, guard: Floats | None, step: float) -> Floats:
-    """Eventually or until. With a guard: guard on [0, a), goal somewhere in [a, b], and the endless until from a."""
-    length = goal.shape[1]
-    start, end = in_steps(node.start, step), in_steps(node.end, step)
-    unknown = np.array([[-math.inf], [-math.inf], [math.inf]])
-    if math.isfinite(end) and math.ceil(start) > end:
-        return np.repeat(unknown, length, axis=1)
-    first, last = math.ceil(min(start, length)), math.floor(min(end, length))
-    beyond = unknown if math.isfinite(end) else np.full((3, 1), -math.inf)
-    result = _greatest(goal, first, last, beyond)
-    if guard is not None:
-        endless = _until(np.hstack([goal, beyond]), np.hstack([guard, beyond]))[:, :-1]
-        result = np.minimum(result, _greatest(endless, first, first, beyond))
-        if first:
-            result = np.minimum(result, _negated(_greatest(_negated(guard), 0, first - 1, unknown)))
-    return result
+@dataclass
+class _Walk:
+    """A goal counts as `unknown` where the trace has no sample for it. `cut` tells whether that came up."""
+
+    leaf: Callable[[Any], Any]
+    false: Any
+    unknown: Any
+    length: int
+    step: float
+    cut: bool = False
+
+    def visit(self, node: Any, count: int) -> Any:
+        """A node's values at the first `count` samples."""
+        if isinstance(node, Gate):
+            if not node.operands:
+                return np.full(count, -self.false if node.every else self.false)
+            return reduce(np.minimum if node.every else np.maximum, (self.visit(n, count) for n in node.operands))
+        if not isinstance(node, Sweep):
+            return self.leaf(node)[:count]
+        start, end = (in_steps(time, 1.0 if node.samples else self.step) for time in (node.start, node.end))
+        needed = count if node.past else int(min(count + end, self.length))
+        goal, guard = (None if part is None else self.visit(part, needed) for part in (node.operand, node.guard))
+        if math.isfinite(end) and math.ceil(start) > end:
+            self.cut = True
+            return np.full(count, -self.unknown if node.every else self.unknown)
+        order = slice(None, None, -1 if node.past else 1)
+        goal, guard = (None if v is None else (-v if node.every else v)[order] for v in (goal, guard))
+        open_end = math.isfinite(end) and not node.past and count + math.floor(end) > self.length
+        self.cut |= open_end
+        first, last = math.ceil(min(start, needed)), math.floor(min(end, needed))
+        result = self._some(goal, guard, first, last, self.unknown if open_end else self.false, count)[order]
+        return -result if node.every else result
+
+    def _some(self, goal: Any, guard: Any, first: int, last: int, beyond: Any, count: int) -> Any:
+        """Eventually. Or until: the guard on [0, a), the goal somewhere in [a, b], and the endless until from a."""
+        if guard is None:
+            return _greatest(goal, first, last, beyond, count)
+        endless = _until(np.append(goal, beyond), np.append(guard, beyond))[:-1]
+        result = _greatest(endless, first, first, beyond, count)
+        if last < len(goal):
+            result = np.minimum(result, _greatest(goal, first, last, beyond, count))
+        return np.minimum(result, -_greatest(-guard, 0, first - 1, self.unknown, count)) if first else result
 
 
-def _greatest(rows: Floats, first: int, last: int, beyond: Floats) -> Floats:
+def _greatest(values: Any, first: int, last: int, beyond: Any, count: int) -> Any:
     """The maximum over samples `first` to `last` ahead, by running maxima within blocks of the window's width."""
-    length, width = rows.shape[1], last - first + 1
-    padded = np.repeat(beyond, -(-(length + width) // width) * width, axis=1)
-    padded[:, : length - first] = rows[:, first:]
-    blocks = padded.reshape(3, -1, width)
-    rising = np.maximum.accumulate(blocks, axis=2).reshape(3, -1)
-    falling = np.maximum.accumulate(blocks[:, :, ::-1], axis=2)[:, :, ::-1].reshape(3, -1)
-    return np.maximum(falling[:, :length], rising[:, width - 1 : width - 1 + length])
+    if count == 1:
+        return values[first : last + 1].max(initial=beyond if last >= len(values) else values[first], keepdims=True)
+    width = last - first + 1
+    padded = np.full(-(-(count + width - 1) // width) * width, beyond)
+    held = values[first : first + len(padded)]
+    padded[: len(held)] = held
+    if width <= 256:
+        # Doubling takes at most eight passes here, each far quicker than a running maximum.
+        span = 1
+        while span < width:
+            shift = min(span, width - span)
+            padded, span = np.maximum(padded[:-shift], padded[shift:]), span + shift
+        return padded[:count]
+    blocks = padded.reshape(-1, width)
+    rising = np.maximum.accumulate(blocks, axis=1).ravel()
+    falling = np.maximum.accumulate(blocks[:, ::-1], axis=1)[:, ::-1].ravel()
+    return np.maximum(falling[:count], rising[width - 1 : width - 1 + count])
 
 
-def _until(goal: Floats, guard: Floats) -> Floats:
-    """y[t] = max(goal[t], min(guard[t], y[t + 1])). Two such steps make one of the same form, so halve."""
-    length = goal.shape[1]
+def _until(goal: Any, guard: Any) -> Any:
+    """y[t] = max(goal[t], min(guard[t], y[t + 1])), ending in goal. Two such steps make one of that form, so halve."""
+    length = len(goal)
     if length == 1:
         return goal
-    never = np.full((3, 1), -math.inf)
     if length % 2:
-        goal, guard = np.hstack([goal, never]), np.hstack([guard, never])
+        goal, guard = np.append(goal, goal[-1]), np.append(guard, guard[-1])
     result = np.empty_like(goal)
-    result[:, ::2] = _until(
-        np.maximum(goal[:, ::2], np.minimum(guard[:, ::2], goal[:, 1::2])), np.minimum(guard[:, ::2], guard[:, 1::2])
-    )
-    result[:, 1::2] = np.maximum(goal[:, 1::2], np.minimum(guard[:, 1::2], np.hstack([result[:, 2::2], never])))
-    return result[:, :length]
+    result[::2] = _until(np.maximum(goal[::2], np.minimum(guard[::2], goal[1::2])), np.minimum(guard[::2], guard[1::2]))
+    result[1:-1:2] = np.maximum(goal[1:-1:2], np.minimum(guard[1:-1:2], result[2::2]))
+    result[-1] = goal[-1]
+    return result[:length]

@@ -31,7 +31,8 @@ class Sweep:
     """The operand holds at `every` time of the interval, or else at some time.
 
     With a `guard`, "some" is an until: the guard must hold from now to just before that time. "Every" is
-    its dual: times after the guard has held are excused.
+    its dual: times after the guard has held are excused. The interval may lie in the `past`, and may count
+    `samples` in place of time.
     """
 
     every: bool
@@ -39,6 +40,8 @@ class Sweep:
     end: float
     operand: Any
     guard: Any = None
+    past: bool = False
+    samples: bool = False
 
 
 def normal_form(formula: f.Formula, leaf: Callable[[f.Term, f.Term, bool, str], Any], positive: bool = True) -> Any:
@@ -59,9 +62,12 @@ def normal_form(formula: f.Formula, leaf: Callable[[f.Term, f.Term, bool, str], 
         case f.Implies():
             return Gate(not positive, (visit(formula.premise, not positive), visit(formula.conclusion)))
         case f.Temporal():
-            every = isinstance(formula, f.Always) == positive
+            every = isinstance(formula, f.Always | f.Historically) == positive
             guard = None if formula.guard is None else visit(formula.guard)
-            return Sweep(every, formula.start, formula.end, visit(formula.operand), guard)
+            past = isinstance(formula, f.Historically | f.Once | f.Since)
+            return Sweep(every, formula.start, formula.end, visit(formula.operand), guard, past)
+        case f.Shift():
+            return Sweep(formula.strong != positive, 1, 1, visit(formula.operand), None, formula.back, True)
         case f.Predicate(left=left, right=right):
             relation = formula.relation if positive else _OPPOSITE[formula.relation]
             pairs = {">": [(left, right)], "<": [(right, left)]}.get(relation[0], [(left, right), (right, left)])

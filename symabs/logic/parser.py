@@ -12,39 +12,91 @@ from symabs.errors import InputError, SpecificationError
 from symabs.logic import formulas as f
 
 # Terms and formulas share one ladder of precedence, so that a parenthesis needs no look-ahead.
+_WORD_END = r"(?![\w.])"
+_OPERAND = rf"(?=\s*[(\[]|\s+(?!(?:and|or|implies|until|U|{'|'.join(f.INFIXES)}){_WORD_END})[\w.\x22'~]|\s*!(?!=))"
 _GRAMMAR = rf"""
-?start: implication
+?start: exclusion [";"] -> whole | NAME "=" exclusion [";"] -> named
+?exclusion: equivalence | exclusion _XOR equivalence -> xor
+?equivalence: implication | equivalence (_IFF | "<->" | "<=>") implication -> iff
 ?implication: disjunction | disjunction ("implies" | "->" | "=>") implication -> implies
 ?disjunction: conjunction (("or" | "|" | "||") conjunction)*
 ?conjunction: binary (("and" | "&" | "&&") binary)*
 ?binary: unary | unary ("until" | "U") [interval] binary -> until
+    | unary _UNLESS [interval] binary -> unless
+    | unary _SINCE [interval] binary -> since
 ?unary: comparison
     | ("not" | "!" | "~") unary -> negation
     | ("always" | "G") [interval] unary -> always
     | ("eventually" | "F") [interval] unary -> eventually
+    | _HISTORICALLY [interval] unary -> historically
+    | _ONCE [interval] unary -> once
+    | SHIFT unary -> shift
 interval: "[" time ("," | ":") time "]"
-time: NUMBER | "inf" | "-" NUMBER -> negative_time
+time: NUMBER | NUMBER NAME -> time_with_unit | "inf" | "-" NUMBER -> negative_time
 ?comparison: sum (RELATION sum)*
 ?sum: product (addend)*
 ?addend: "+" product | "-" product -> negative
 ?product: factor | product "*" factor -> times | product "/" factor -> over
 ?factor: power | "-" factor -> negative | "+" factor
 ?power: atom | atom ("^" | "**") factor -> raised
-?atom: NUMBER -> constant | name | "true" -> true | "false" -> false | "(" implication ")"
+?atom: NUMBER -> constant | name | "true" -> true | "false" -> false | "(" exclusion ")"
     | NAME "(" sum ("," sum)* ")" -> call
 name: NAME | QUOTED
-RELATION: /<=|>=|!==?|==|<|>/
+_XOR: /xor{_WORD_END}/
+_IFF: /iff{_WORD_END}/
+_UNLESS: /(?:unless|W){_WORD_END}/
+_SINCE: /(?:since|S){_WORD_END}/
+_HISTORICALLY.2: /(?:historically|H){_OPERAND}/
+_ONCE.2: /(?:once|O){_OPERAND}/
+SHIFT.2: /(?:(?:s_)?(?:next|prev)|s?[XY]|rise|fall){_OPERAND}/
+RELATION: /<=(?!>)|>=|!==?|==|<(?![-=]>)|>/
 NAME: /{f.NAME}/
 QUOTED: /"(?:[^"\\]|\\.)+"|'(?:[^'\\]|\\.)+'/s
 NUMBER: /(?:\d+\.(?:\d+|(?=[eE][-+]?\d)|(?!\w))|\.\d+|\d+(?![\d.]))(?:[eE][-+]?\d+)?/
 %ignore /\s+/
 %ignore /#[^\n]*/
+%ignore /\/\/[^\n]*/
+%ignore /\/\*.*?\*\//s
 """
 _OPENING = re.compile(r"(?:\s|#[^\n]*\n)*\(")
 
 
 @lark.v_args(inline=True)
 class _Builder(lark.Transformer[Any, Any]):
+    def whole(self, content: Any) -> Any:
+        return content
+
+    def named(self, _: str, content: Any) -> Any:
+        if not isinstance(content, f.Formula):
+            raise SpecificationError("A single = names a formula. To compare numbers, write ==.")
+        return content
+
+    def xor(self, left: Any, right: Any) -> Any:
+        return f.as_formula(left).xor(right)
+
+    def iff(self, left: Any, right: Any) -> Any:
+        return f.as_formula(left).iff(right)
+
+    def unless(self, guard: Any, interval: Any, goal: Any) -> Any:
+        return f.as_formula(guard).unless(goal, *interval or ())
+
+    def since(self, guard: Any, interval: Any, goal: Any) -> Any:
+        return f.as_formula(guard).since(goal, *interval or ())
+
+    def historically(self, interval: Any, operand: Any) -> Any:
+        return f.as_formula(operand).historically(*interval or ())
+
+    def once(self, interval: Any, operand: Any) -> Any:
+        return f.as_formula(operand).once(*interval or ())
+
+    def shift(self, word: str, operand: Any) -> Any:
+        if word in ("rise", "fall"):
+            return getattr(f.as_formula(operand), word)()
+        return f.Shift(word.endswith(("prev", "Y")), word.startswith("s"), f.as_formula(operand))
+
+    def time_with_unit(self, _: str, unit: lark.Token) -> Any:
+        raise _Misplaced(unit, f"Intervals are in the model's own time. Convert this one, and leave out {str(unit)!r}.")
+
     def implies(self, premise: Any, conclusion: Any) -> Any:
         return f.as_formula(premise).implies(conclusion)
 
@@ -110,11 +162,10 @@ class _Builder(lark.Transformer[Any, Any]):
         return f.Variable(re.sub(r"(?s)\\(.)", r"\1", token[1:-1]) if token.type == "QUOTED" else str(token))
 
     def call(self, token: lark.Token, *arguments: Any) -> Any:
-        name = token.lower()
-        least, most = f.FUNCTIONS[name]
-        if not least <= len(arguments) <= most:
-            raise _Misplaced(token, f"{name} takes {'at least ' * (most > least)}{least} argument(s).")
-        return f.Operation(name, tuple(map(f.as_term, arguments)))
+        try:
+            return f.as_term(arguments[0]).apply(token.lower(), *arguments[1:])
+        except SpecificationError as error:
+            raise _Misplaced(token, str(error)) from None
 
 
 class _Misplaced(Exception):
@@ -161,6 +212,7 @@ def _read(text: str) -> Any:
         else:
             position = error.pos_in_stream or 0
             reason = f"{str(text[position] if found is None else found)!r} can't stand here."
+            reason += " To compare numbers, write ==." * (found == "=")
             reason += _misspelt(found) or _misspelt(word)
     line, column = text.count("\n", 0, position), position - text.rfind("\n", 0, position) - 1
     place = f"line {line + 1}, column {column + 1}" if "\n" in text else f"column {column + 1}"
@@ -169,7 +221,7 @@ def _read(text: str) -> Any:
 
 
 def _nearest(word: str) -> str:
-    return suggest(str(word), (*f.FUNCTIONS, *f.KEYWORDS))
+    return suggest(str(word), (*f.FUNCTIONS, *f.KEYWORDS, *(name for name in f.INFIXES + f.PREFIXES if len(name) > 2)))
 
 
 def _misspelt(word: str | None) -> str:

@@ -249,6 +249,11 @@ def _signal_names(model: Agent, spec: f.Formula, certified: bool) -> tuple[str, 
     own = [*model.outputs, *(v.name for v in (*model.states, *model.inputs))]
     declared = [signal.name for signal in model.signals]
     for node in spec.walk():
+        if isinstance(node, f.Shift | f.Historically | f.Once | f.Since):
+            raise SpecificationError(
+                f"`{str(node)[:200]}` looks back or counts samples, which only the monitor does. A controller works "
+                "forward in continuous time: use always, eventually and until."
+            )
         if isinstance(node, f.Flag) and node.name in own:
             raise SpecificationError(f"{node} is a number, not true or false. Compare it, as in `{node} >= 0`.")
     for name in spec.names:

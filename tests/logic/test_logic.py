@@ -55,6 +55,41 @@ def test_the_monitor_agrees_with_the_definition_and_never_takes_back_a_verdict()
     assert undecided > 20
 
 
+@pytest.mark.parametrize("width", [7, 256, 257, 700])
+def test_wide_windows_agree_with_the_definition(width):
+    rng = np.random.default_rng(width)
+    trace = {"a": rng.normal(3, 1, 900), "b": np.cumsum(rng.normal(0, 1, 900))}
+    for inner in ((b >= 0).eventually(3, width), (b >= 0).always(0, width), (a >= 0).until(b >= 0, 2, width)):
+        for sample in (1, 150, 640, 899):
+            assert sa.monitor(inner.always(sample, sample), trace).robustness == naive(inner, trace, sample)
+
+
+def test_truth_is_that_of_three_valued_logic():
+    rng = random.Random(4)
+
+    def kleene(node, trace, t):
+        if t >= len(trace["a"]):
+            return 0
+        if not isinstance(node, f.Temporal):
+            if isinstance(node, f.Predicate):
+                value = naive(node, trace, t)
+                return 1 if value > 0 or (value == 0 and "=" in node.relation) else -1
+            parts = [kleene(part, trace, t) for part in node.children]
+            if isinstance(node, f.Not | f.Implies):
+                parts[0] = -parts[0]
+            return min(parts) if isinstance(node, f.And) else max(parts)
+        times = range(t + int(node.start), len(trace["a"]) if math.isinf(node.end) else t + int(node.end) + 1)
+        if isinstance(node, f.Always):
+            return min((kleene(node.operand, trace, s) for s in times), default=1)
+        guards = [1 if node.guard is None else kleene(node.guard, trace, s) for s in range(t, times.stop)]
+        return max((min([kleene(node.operand, trace, s), *guards[: s - t]]) for s in times), default=-1)
+
+    for _ in range(600):
+        spec, length = random_formula(rng, 3, [a >= 0, b < 1, a > -1]), rng.randint(1, 9)
+        trace = {name: [rng.randint(-1, 1) for _ in range(length)] for name in "ab"}
+        assert sa.monitor(spec, trace).satisfied == [None, True, False][kleene(spec, trace, 0)], spec
+
+
 @pytest.mark.parametrize(
     ("spec", "trace", "step", "satisfied", "robustness"),
     [
