@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from symabs.model import Network as Network
     from symabs.model import hat as hat
     from symabs.partitioning import Partition as Partition
+    from symabs.partitioning import equitable_refinement as equitable_refinement
     from symabs.partitioning import find_partition as find_partition
     from symabs.reading import Coupling as Coupling
     from symabs.reading import Table as Table
@@ -82,6 +83,7 @@ _HOMES = {
     "certify": "certification.certify",
     "check_simulation_function": "certification.simulation_function",
     "compose": "composition.search",
+    "equitable_refinement": "partitioning",
     "find_partition": "partitioning",
     "formula": "logic",
     "hat": "model",

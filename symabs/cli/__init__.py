@@ -5,6 +5,7 @@ import click
 from symabs import __version__
 from symabs.cli.monitor import monitor
 from symabs.cli.new import new
+from symabs.cli.partition import partition
 from symabs.cli.run import run
 from symabs.cli.verify import verify
 
@@ -22,3 +23,4 @@ main.add_command(run)
 main.add_command(new)
 main.add_command(verify)
 main.add_command(monitor)
+main.add_command(partition)

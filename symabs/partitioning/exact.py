@@ -1,116 +1,200 @@
-"""Branch and bound over the labels.
+"""Branch and bound over the labels, with a lower bound that rises as it goes.
 
-‖Ȳ‖² is the scatter of the rows of M̃P about their group's mean. A row is known once its agent and all
-that it listens to have a label, and the scatter of the known rows can only grow as more are added. That
-is the lower bound. Nodes are expanded depth first, in batches, so that NumPy does the work.
+‖Ȳ‖² is the sum, over each group g and each column h, of the scatter of the entries (M̃P)_vh of g's members v.
+While some of v's neighbours have no label, its entry lies in a known interval, and the scatter is at least
+min_μ Σ_v dist(μ, interval_v)². For any μ, let p_v and n_v be how far each interval lies above and below μ,
+P and N their sums, and P₂ and N₂ their sums of squares. By weak duality that minimum is at least
+
+    (P₂/P + N₂/N)² / (P₂/P² + N₂/N²),
+
+with equality at the best μ, which a few Newton steps approach. All terms are positive, so nothing cancels.
+
+The tree is searched several times, each time for partitions below a larger share of the best cost. A pass that
+ends proves that share as a lower bound, and the last pass proves the optimum.
 """
 
-from typing import NamedTuple
+import math
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from symabs._values import Floats, Ints
-from symabs.partitioning.problem import Clock, Problem
+from symabs.partitioning.compiled import compiled
+from symabs.partitioning.problem import Problem
+from symabs.partitioning.supervision import Search
 
-_BATCH_FLOATS = 40_000
-
-
-class _Nodes(NamedTuple):
-    """Partial labellings of equal depth, along the first axis."""
-
-    labels: Ints  # of the free agents so far, in branching order
-    sizes: Ints
-    family: Ints  # of each group; −1 while it is empty
-    known: Ints  # how many rows of each group are known
-    means: Floats  # their mean
-    cost: Floats  # their scatter
-
-    def take(self, index: Ints) -> "_Nodes":
-        return _Nodes._make(field[index] for field in self)
+_SHARES = (0.001, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0)
+_MOST_ORDERED = 2000
 
 
-def search_exactly(problem: Problem, labels: Ints, clock: Clock, work: float) -> tuple[Ints, bool]:
-    """The best labels found, starting from `labels`, and whether none are better.
+def search_exactly(search: Search, work: float) -> None:
+    """Prove the best partition optimal, or raise the lower bound until about `work` numbers have been visited."""
+    problem = search.problem
+    order = _branching_order(problem)
+    matrix = problem.matrix[order][:, order].tocsc()
+    count, groups = len(order), problem.groups
+    tree = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+    tally = np.array([work, 0.0])
+    for share in _SHARES:
+        goal = problem.to_beat(search.cost) * share
+        if search.finished or tally[0] < 0:
+            return
+        if search.floor >= goal and share < 1:
+            continue
+        search.stage, search.share = "Proving", search.floor / search.cost
+        best = search.labels[order]
+        ended = _branch(
+            *tree,
+            problem.pins[order],
+            problem.family[order],
+            problem.min_size,
+            problem.max_size,
+            goal,
+            best,
+            np.zeros((count, groups)),
+            np.zeros((2, count)),
+            np.zeros((5, matrix.nnz)),
+            np.zeros((6, groups, groups)),
+            np.zeros((2, groups), dtype=np.int64),
+            np.full(count, -1, dtype=np.int64),
+            tally,
+            search.halt,
+        )
+        search.offer(best[np.argsort(order)])
+        if ended:
+            search.floor = max(search.floor, min(float(tally[1]), search.cost))
+            search.proved = share == 1 or search.floor >= problem.to_beat(search.cost)
 
-    The search gives up when the clock expires or it has updated about `work` numbers.
+
+def _branching_order(problem: Problem) -> Ints:
+    """The pinned agents, then always the one that does most to narrow the intervals of those before it."""
+    links, placed = problem.links, problem.pins >= 0
+    strength = links.sum(axis=1)
+    if len(problem.free) > _MOST_ORDERED:
+        return np.argsort(np.where(placed, -math.inf, -strength), kind="stable")
+    order, typical = np.flatnonzero(placed).tolist(), strength.mean() or 1.0
+    for _ in problem.free:
+        left = links @ ~placed
+        narrowing = links @ (placed / np.maximum(left, 1e-100))
+        score = narrowing + 0.3 * (2 * strength - left) / typical
+        order.append(int(np.where(placed, -math.inf, score).argmax()))
+        placed[order[-1]] = True
+    return np.array(order, dtype=np.int64)
+
+
+@compiled
+def _branch(
+    start: Ints,
+    listener: Ints,
+    weight: Floats,
+    pins: Ints,
+    family: Ints,
+    least: int,
+    most: int,
+    goal: float,
+    best: Ints,
+    rows: Floats,
+    open_weights: Floats,
+    saved: Floats,
+    cells: Floats,
+    group_ints: Ints,
+    labels: Ints,
+    tally: Floats,
+    halt: Ints,
+) -> bool:
+    """Search depth first for a cost below `goal`, and say whether the search ended. Agents come in branching order.
+
+    `tally[0]` is the work left. `tally[1]` becomes the least bound of any branch that was closed.
     """
-    tree = _Tree(problem)
-    goal = problem.to_beat(problem.cost(labels))
-    batch = max(1, _BATCH_FLOATS // problem.groups**2)
-    stack = [tree.root()]
-    while stack and goal > 0:
-        if clock.expired or work < 0:
-            return labels, False
-        nodes = stack.pop()
-        nodes = tree.children(nodes.take(np.flatnonzero(nodes.cost < goal)))
-        work -= nodes.means.size + nodes.labels.size + 5_000
-        alive = np.flatnonzero(nodes.cost < goal)
-        alive = alive[np.argsort(nodes.cost[alive], kind="stable")]
-        if nodes.labels.shape[1] < len(tree.order):
-            stack.extend(nodes.take(alive[i : i + batch]) for i in reversed(range(0, len(alive), batch)))
-        elif len(alive):
-            labels = problem.pins.copy()
-            labels[tree.order] = nodes.labels[alive[0]]
-            goal = problem.to_beat(float(nodes.cost[alive[0]]))
-    return labels, True
+    count, groups = rows.shape
+    sizes, owner = group_ints[0], group_ints[1]
+    centre, above, below, above2, below2, active = cells[0], cells[1], cells[2], cells[3], cells[4], cells[5]
+    # The sums of each row's positive and negative entries at agents without a label. Values are saved and put
+    # back, never subtracted, so that rounding does not pile up.
+    rise, fall = open_weights[0], open_weights[1]
+    for v in range(count - 1, -1, -1):
+        for e in range(start[v], start[v + 1]):
+            u = listener[e]
+            saved[0, e], saved[1, e] = rise[u], fall[u]
+            rise[u] += max(weight[e], 0.0)
+            fall[u] += min(weight[e], 0.0)
+            saved[2, e], saved[3, e] = rise[u], fall[u]
+    tally[1] = np.inf
+    wanted, v = groups * least, 0
+    while v >= 0:
+        if halt[0] or tally[0] < 0:
+            return False
+        group = labels[v]
+        if group >= 0:
+            sizes[group] -= 1
+            wanted += sizes[group] < least
+            for e in range(start[v], start[v + 1]):
+                u = listener[e]
+                rise[u], fall[u], rows[u, group] = saved[2, e], saved[3, e], saved[4, e]
+        if pins[v] >= 0:
+            group = pins[v] if group < 0 else groups
+        else:
+            first_empty = 0  # Empty groups are interchangeable, so only the first is opened.
+            while first_empty < groups and sizes[first_empty]:
+                first_empty += 1
+            group += 1
+            while group < groups and not (
+                (owner[group] == family[v] if sizes[group] else group == first_empty)
+                and sizes[group] < most
+                and wanted - (sizes[group] < least) < count - v
+            ):
+                group += 1
+        if group == groups:
+            labels[v] = -1
+            v -= 1
+            continue
+        labels[v], owner[group] = group, family[v]
+        wanted -= sizes[group] < least
+        sizes[group] += 1
+        for e in range(start[v], start[v + 1]):
+            u = listener[e]
+            rise[u], fall[u], saved[4, e] = saved[0, e], saved[1, e], rows[u, group]
+            rows[u, group] += weight[e]
+        leaf = v == count - 1
+        if not leaf and pins[v + 1] >= 0:
+            v += 1
+            continue
 
-
-class _Tree:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        free, pinned = problem.free, np.flatnonzero(problem.pins >= 0)
-        # A narrow band makes rows known early.
-        self.order = free[reverse_cuthill_mckee(problem.links[free][:, free], symmetric_mode=True)]
-        self.depth_of = np.full(len(problem.pins), -1)
-        self.depth_of[self.order] = np.arange(len(free))
-        self.loose = sparse.csr_array(problem.matrix[:, self.order])
-        self.fixed = problem.matrix[:, pinned] @ np.eye(problem.groups)[problem.pins[pinned]]
-        self.known_at = self.depth_of.copy()
-        np.maximum.at(self.known_at, *self.loose.nonzero())
-
-    def root(self) -> _Nodes:
-        problem, groups = self.problem, self.problem.groups
-        rows = np.flatnonzero(self.known_at < 0)
-        owner = problem.pins[rows]
-        known = np.bincount(owner, minlength=groups)
-        means = np.zeros((groups, groups))
-        np.add.at(means, owner, self.fixed[rows] / known[owner, None])
-        cost = np.square(self.fixed[rows] - means[owner]).sum()
-        family = np.where(problem.pinned_sizes > 0, problem.group_family, -1)
-        fields = (np.zeros(0, np.int64), problem.pinned_sizes, family, known, means, cost)
-        return _Nodes(*(np.array([field]) for field in fields))
-
-    def children(self, nodes: _Nodes) -> _Nodes:
-        """Every admissible label for the next agent."""
-        problem, depth = self.problem, nodes.labels.shape[1]
-        family = problem.family[self.order[depth]]
-        empty = nodes.sizes == 0
-        # Empty groups are interchangeable, so only the first is opened.
-        allowed = (nodes.family == family) | (empty & (empty.cumsum(axis=1) == 1))
-        wanted = np.maximum(problem.min_size - nodes.sizes, 0)
-        allowed &= wanted.sum(axis=1, keepdims=True) - (wanted > 0) < len(self.order) - depth
-        parent, group = np.nonzero(allowed)
-        each = np.arange(len(parent))
-        nodes = nodes.take(parent)
-        nodes = nodes._replace(labels=np.column_stack([nodes.labels, group]))
-        nodes.sizes[each, group] += 1
-        nodes.family[each, group] = family
-        for agent in np.flatnonzero(self.known_at == depth).tolist():
-            self._add_row(nodes, agent, each)
-        return nodes
-
-    def _add_row(self, nodes: _Nodes, agent: int, each: Ints) -> None:
-        """Welford's update of the mean and the scatter."""
-        row = np.tile(self.fixed[agent], (len(each), 1))
-        for entry in range(self.loose.indptr[agent], self.loose.indptr[agent + 1]):
-            if self.loose.data[entry]:
-                row[each, nodes.labels[:, self.loose.indices[entry]]] += self.loose.data[entry]
-        pin = self.problem.pins[agent]
-        group = pin if pin >= 0 else nodes.labels[:, self.depth_of[agent]]
-        nodes.known[each, group] += 1
-        count = nodes.known[each, group]
-        gap = row - nodes.means[each, group]
-        nodes.means[each, group] += gap / count[:, None]
-        nodes.cost[:] += np.square(gap).sum(axis=1) * (count - 1) / count
+        lower = upper = 0.0
+        for _ in range(3):
+            tally[0] -= (v + 1 + 2 * groups) * groups
+            for g in range(groups):
+                for h in range(groups):
+                    above[g, h] = below[g, h] = above2[g, h] = below2[g, h] = active[g, h] = 0.0
+            for u in range(v + 1):
+                g = labels[u]
+                for h in range(groups):
+                    low, high = rows[u, h] + fall[u] - centre[g, h], rows[u, h] + rise[u] - centre[g, h]
+                    p, n = max(low, 0.0), max(-high, 0.0)
+                    above[g, h] += p
+                    below[g, h] += n
+                    above2[g, h] += p * p
+                    below2[g, h] += n * n
+                    active[g, h] += (low >= 0) | (high <= 0)
+            dual = upper = 0.0
+            for g in range(groups):
+                for h in range(groups):
+                    p, n = above[g, h], below[g, h]
+                    upper += above2[g, h] + below2[g, h]
+                    if p > 1e-100 and n > 1e-100:
+                        a, b = above2[g, h] / p, below2[g, h] / n
+                        dual += (a + b) * (a + b) / (a / p + b / n)
+                    centre[g, h] += (p - n) / max(active[g, h], 1.0)
+            lower = max(lower, dual)
+            if lower >= goal or (upper < goal and not leaf):
+                break
+        if lower >= goal:
+            tally[1] = min(tally[1], lower)
+        elif leaf:
+            tally[1] = min(tally[1], upper)
+            if upper < goal:
+                goal = upper * (1 - 1e-12)
+                for u in range(count):
+                    best[u] = labels[u]
+        else:
+            v += 1
+    return True

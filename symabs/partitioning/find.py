@@ -1,65 +1,132 @@
-"""`find_partition`: a local search first, then an exact one where the problem is small."""
+"""`find_partition`: its arguments, and which searches run in which order."""
 
 import math
+import time
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from symabs._values import Ints, frozen, number
+from symabs._values import Ints, frozen, number, suggest
 from symabs.errors import InputError
 from symabs.model import Network
-from symabs.partitioning.exact import search_exactly
-from symabs.partitioning.local import descend
-from symabs.partitioning.partition import Partition
-from symabs.partitioning.problem import Clock, Problem, read_problem, whole
-from symabs.partitioning.starts import starts
+from symabs.partitioning.batched import search_in_batches
+from symabs.partitioning.miqp import require_small, solve_miqp
+from symabs.partitioning.partition import Partition, as_network
+from symabs.partitioning.problem import Problem, read_problem, whole
+from symabs.partitioning.starts import in_sequence
+from symabs.partitioning.supervision import Search, supervise
 
+METHODS = ("auto", "exact", "heuristic", "miqp")
+_MOST_BITS_FOR_BATCHES = 24
+_BATCH_WORK = 5e6
 _MOST_FREE_FOR_EXACT = 64
-_EXACT_WORK = 3e7
+_EXACT_WORK = 5e8
 
 
 def find_partition(
-    network: Network, groups: Any, *, min_size: int | None = None, time_limit: float | None = None, seed: int = 0
+    network: Any,
+    groups: Any,
+    *,
+    min_size: int | None = None,
+    max_size: int | None = None,
+    objective: str = "residual",
+    method: str = "auto",
+    effort: float = 1,
+    time_limit: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    operating: Mapping[Any, Any] | None = None,
+    gain: float | None = None,
+    spread: Mapping[Any, float] | None = None,
+    nominal: str | None = None,
 ) -> Partition:
-    """Group the agents so that the residual ‖M̃P − PM̄‖_F is least (Problem 4).
+    """Group the agents so that the residual ‖M̃P − PM̄‖_F is least (Problem 4), or the certified bound.
 
-    `groups` maps each group's name to the agents pinned to it, or is a count; the groups are then
-    "group0", "group1", ... in the order of their first members. Only agents with the same states and
-    outputs share a group. Each group gets at least `min_size` agents. That is 1 if any agent is pinned,
-    and otherwise a quarter of the mean group size, since the bare optimum tends to be one giant group
-    and single agents.
+    `network` is a Network, or just its coupling: a graph or a matrix. `groups` maps each group's name to the
+    agents pinned to it, or is a count; the groups are then "group0", "group1", ... in the order of their first
+    members. Only agents with the same states and outputs share a group. Each group gets `min_size` to `max_size`
+    agents. `min_size` is 1 if any agent is pinned, and otherwise a quarter of the mean group size, since the
+    bare optimum tends to be one giant group and single agents.
 
-    With at most 64 agents to place, an exact search follows the local one. `optimal` is True only if it
-    ended, or the residual is zero; residuals that differ by rounding count as equal, and the first found
-    is kept. Without `time_limit` (seconds) the effort is fixed, so the result depends on the arguments
-    and `seed` alone. With it, the exact search goes on until then, and the best so far is returned.
+    `method` "heuristic" is multilevel annealing. "exact" follows it with branch and bound, until the optimum is
+    proved. "auto" does so only with at most 64 agents to place, and for a fixed amount of work unless there is
+    a time limit. "miqp" is the paper's big-M program in SCIP, whose answer the branch and bound then checks.
+    `optimal` is True only if that ended or the residual is zero; residuals that differ by rounding count as equal.
+
+    `objective="bound"` aims instead at the bound that `certify` will prove, and so also weighs the agents'
+    parameters. It takes `operating`, `gain` and `spread` as `certify` does, and `nominal` as `aggregate` does.
+
+    Work is counted, not timed, and `effort` multiplies it. So the result depends on the arguments and `seed` alone,
+    unless `time_limit` (seconds) or Ctrl-C stops the search, which then returns the best so far. `progress`
+    shows a bar on standard error; by default, only on a terminal.
     """
-    if not isinstance(network, Network):
-        raise InputError(f"find_partition needs a Network first, not {type(network).__name__}.")
-    clock = Clock(None if time_limit is None else number(time_limit, "time_limit", above=0))
+    limit = math.inf if time_limit is None else number(time_limit, "time_limit", above=0)
+    deadline = time.monotonic() + limit
     random = np.random.default_rng(whole(seed, "seed", 0))
-    problem = read_problem(network, groups, min_size)
-    if not len(problem.free) or problem.groups == 1:
-        return Partition(network, frozen(np.maximum(problem.pins, 0), np.int64), problem.names, True)
-    labels, cost = _search_locally(problem, random, clock)
-    optimal = problem.to_beat(cost) <= 0
-    if not optimal and len(problem.free) <= _MOST_FREE_FOR_EXACT:
-        labels, optimal = search_exactly(problem, labels, clock, math.inf if clock.limited else _EXACT_WORK)
-    return Partition(network, frozen(_in_order(problem, labels), np.int64), problem.names, optimal)
+    effort = number(effort, "effort", above=0)
+    aims = {"operating": operating, "gain": gain, "spread": spread, "nominal": nominal}
+    _check_choices(network, objective, method, progress, aims)
+    network = as_network(network)
+    problem = read_problem(network, groups, min_size, max_size)
+    if objective == "bound":
+        from symabs.partitioning.bound import search_for_bound
+        from symabs.partitioning.estimate import estimate_for
+
+        estimate = estimate_for(network, **aims)
+        search = Search(problem, in_sequence(problem), estimate.bound)
+        work = partial(search_for_bound, search, estimate, random, effort)
+    else:
+        if method == "miqp":
+            require_small(problem)
+        search = Search(problem, in_sequence(problem))
+        work = partial(_search_for_residual, search, method, random, effort, time_limit is not None)
+    search.proved = not len(problem.free) or problem.groups == 1
+    stopped = None if search.finished else supervise(search, work, deadline, progress)
+    # A search that is slow to stop may still write. It proves only what it has offered, so read in that order.
+    proved, floor, labels = search.proved, search.floor, search.labels
+    cost = problem.cost(labels)
+    optimal = proved or problem.to_beat(cost) <= 0
+    lower_bound = problem.residual_below(problem.to_beat(cost) if optimal else floor)
+    labels = frozen(_in_order(problem, labels), np.int64)
+    return Partition(network, labels, problem.names, optimal, lower_bound, None if proved else stopped)
 
 
-def _search_locally(problem: Problem, random: np.random.Generator, clock: Clock) -> tuple[Ints, float]:
-    tiny = len(problem.free) * math.log2(problem.groups) <= 20
-    tries = 1 if tiny else min(max(100_000 // len(problem.pins), 3), 32)
-    source = starts(problem, random)
-    best, least = descend(problem, next(source), clock)
-    for _ in range(tries - 1):
-        if clock.expired or problem.to_beat(least) <= 0:
-            break
-        labels, cost = descend(problem, next(source), clock)
-        if cost < problem.to_beat(least):
-            best, least = labels, cost
-    return best, least
+def _check_choices(network: Any, objective: Any, method: Any, progress: Any, aims: Mapping[str, Any]) -> None:
+    for what, value, known in (("objective", objective, ("residual", "bound")), ("method", method, METHODS)):
+        if not isinstance(value, str) or value not in known:
+            raise InputError(f"There is no {what} {value!r:.60}. {suggest(str(value), known)}")
+    if not isinstance(progress, bool | None):
+        raise InputError(f"progress must be True, False or None, not {progress!r:.60}.")
+    if objective == "residual":
+        if given := [name for name, value in aims.items() if value is not None]:
+            raise InputError(f"`{given[0]}` has no bearing on the residual. Add objective='bound', or leave it out.")
+    elif method in ("exact", "miqp"):
+        raise InputError(f"method={method!r} minimises the residual only. Leave it out with objective='bound'.")
+    elif not isinstance(network, Network):
+        raise InputError("objective='bound' needs the agents' equations, so a Network and not just its coupling.")
+
+
+def _search_for_residual(search: Search, method: str, random: np.random.Generator, effort: float, timed: bool) -> None:
+    problem = search.problem
+    if method == "miqp":
+        solve_miqp(search)
+    if method != "heuristic" and len(problem.free) * math.log2(problem.groups) <= _MOST_BITS_FOR_BATCHES:
+        search_in_batches(search, _BATCH_WORK)
+    if search.finished:
+        return
+    from symabs.partitioning.exact import search_exactly
+    from symabs.partitioning.multilevel import search_in_levels
+
+    if method != "miqp":
+        search_in_levels(search, random, effort)
+    if not search.finished and (method in ("exact", "miqp") or (method == "auto" and _is_small(problem))):
+        search_exactly(search, math.inf if timed or method != "auto" else effort * _EXACT_WORK)
+
+
+def _is_small(problem: Problem) -> bool:
+    return len(problem.free) <= _MOST_FREE_FOR_EXACT
 
 
 def _in_order(problem: Problem, labels: Ints) -> Ints:

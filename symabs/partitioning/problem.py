@@ -2,7 +2,6 @@
 
 import math
 import operator
-import time
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,27 +10,31 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symabs._values import Ints
+from symabs._values import Ints, listing
 from symabs.errors import InputError
 from symabs.model import Network
 from symabs.model.coupling import off_diagonal
 from symabs.partitioning.partition import membership, read_groups
+
+_EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Label the agents so that ‖M̃P − PM̄‖² is least.
 
-    `matrix` is M̃ scaled by a power of two to entries of at most 1. `pins` is each agent's forced group,
-    or −1. A group holds at least `min_size` agents, all of one family. `group_family` is one way to
+    `matrix` is M̃ over 2^`exponent`, with entries of at most 1. `pins` is each agent's forced group, or
+    −1. A group holds `min_size` to `max_size` agents, all of one family. `group_family` is one way to
     share the groups among the families that meets all this.
     """
 
     matrix: sparse.csr_array
+    exponent: int
     names: tuple[Hashable, ...]
     pins: Ints
     family: Ints
     min_size: int
+    max_size: int
     group_family: Ints
 
     @property
@@ -65,21 +68,23 @@ class Problem:
         """A cost counts as better than `cost` only below this value: the rest is rounding."""
         return cost * (1 - 1e-12) - self._noise
 
+    def residual_below(self, cost: float) -> float:
+        """A residual, in the user's units, below the true one of any partition whose computed cost is `cost` or more."""
+        terms = np.diff(self.matrix.indptr) + 2
+        rounding = math.sqrt(self.groups) * np.linalg.norm(terms * _EPSILON * abs(self.matrix).sum(axis=1))
+        return math.ldexp(max(math.sqrt(max(cost, 0.0)) * (1 - 1e-9) - float(rounding), 0.0), self.exponent)
+
+    def admits(self, labels: Ints) -> bool:
+        """Whether the labels keep to the pins, the sizes and the families."""
+        sizes = np.bincount(labels, minlength=self.groups)
+        owner = np.zeros(self.groups, dtype=np.int64)
+        owner[labels] = self.family
+        kept = ((self.pins < 0) | (self.pins == labels)) & (owner[labels] == self.family)
+        return bool(kept.all() and sizes.min() >= self.min_size and sizes.max() <= self.max_size)
+
     @cached_property
     def _noise(self) -> float:
-        return float(np.square(8 * np.finfo(float).eps * abs(self.matrix).sum(axis=1)).sum())
-
-
-class Clock:
-    """A time limit in seconds, or none."""
-
-    def __init__(self, limit: float | None) -> None:
-        self.limited = limit is not None
-        self._end = time.monotonic() + (math.inf if limit is None else limit)
-
-    @property
-    def expired(self) -> bool:
-        return time.monotonic() >= self._end
+        return float(np.square(8 * _EPSILON * abs(self.matrix).sum(axis=1)).sum())
 
 
 def whole(value: Any, what: str, at_least: int) -> int:
@@ -89,31 +94,60 @@ def whole(value: Any, what: str, at_least: int) -> int:
     return operator.index(value)
 
 
-def read_problem(network: Network, groups: Any, min_size: Any) -> Problem:
+def read_problem(network: Network, groups: Any, min_size: Any = None, max_size: Any = None) -> Problem:
     """Check the arguments of `find_partition`, and that some partition meets them."""
-    pinned = isinstance(groups, Mapping)
+    pinned, agents = isinstance(groups, Mapping), len(network)
     count = len(groups) if pinned else whole(groups, "groups, unless it maps group names to pinned agents,", 1)
-    if count > len(network):
-        raise InputError(f"There are more groups ({count}) than agents ({len(network)}).")
+    if count > agents:
+        raise InputError(f"There are more groups ({count}) than agents ({agents}).")
     names = tuple(groups) if pinned else tuple(f"group{index}" for index in range(count))
-    pins = read_groups(network, groups) if pinned else np.full(len(network), -1, dtype=np.int64)
-    if min_size is not None:
-        size = whole(min_size, "min_size", 1)
-    else:
-        size = 1 if (pins >= 0).any() else math.ceil(len(network) / (4 * count))
-    if size * count > len(network):
+    pins = read_groups(network, groups) if pinned else np.full(agents, -1, dtype=np.int64)
+    most = agents if max_size is None else min(whole(max_size, "max_size", 1), agents)
+    least = 1 if min_size is None else whole(min_size, "min_size", 1)
+    _check_sizes(names, pins, least, most)
+    if min_size is None and (pins < 0).all():
+        least = min(math.ceil(agents / (4 * count)), int(np.bincount(network.family_of).min()))
+    while True:
+        try:
+            owner = _share_groups(network, names, pins, least, most)
+            break
+        except InputError:
+            if min_size is not None or least == 1:
+                raise
+            least -= 1 + least // 8  # A size that the user did not ask for is no reason to refuse.
+    matrix = network.coupling.copy()
+    exponent = int(np.frexp(np.abs(matrix.data).max(initial=0.0))[1])
+    matrix.data = np.ldexp(matrix.data, -exponent)
+    return Problem(matrix, exponent, names, pins, network.family_of, least, most, owner)
+
+
+def _check_sizes(names: tuple[Hashable, ...], pins: Ints, least: int, most: int) -> None:
+    count, agents = len(names), len(pins)
+    if least * count > agents:
         raise InputError(
-            f"{count} groups of min_size {size} need {size * count} agents, and there are {len(network)}. "
+            f"{count} groups of min_size {least} need {least * count} agents, and there are {agents}. "
             "Lower min_size or the number of groups."
         )
-    if min_size is None:
-        size = min(size, int(np.bincount(network.family_of).min()))
-    matrix = network.coupling.copy()
-    matrix.data = np.ldexp(matrix.data, -np.frexp(np.abs(matrix.data).max(initial=0.0))[1])
-    return Problem(matrix, names, pins, network.family_of, size, _share_groups(network, names, pins, size))
+    if least > most:
+        raise InputError(f"min_size {least} is above max_size {most}.")
+    if most * count < agents:
+        raise InputError(
+            f"{count} groups of max_size {most} hold {most * count} agents, and there are {agents}. "
+            f"Raise max_size to {math.ceil(agents / count)}, or ask for more groups."
+        )
+    sizes = np.bincount(pins[pins >= 0], minlength=count)
+    if sizes.max() > most:
+        raise InputError(
+            f"Group {names[int(sizes.argmax())]!r} has {sizes.max()} pinned agents, more than max_size {most}."
+        )
+    if (wanted := np.maximum(least - sizes, 0)).sum() > (free := agents - sizes.sum()):
+        raise InputError(
+            f"Group {listing(repr(names[group]) for group in np.flatnonzero(wanted))} can't reach min_size {least}: "
+            f"that takes {wanted.sum()} more agents, and {free} are not pinned. Lower min_size, or pin fewer agents."
+        )
 
 
-def _share_groups(network: Network, names: tuple[Hashable, ...], pins: Ints, min_size: int) -> Ints:
+def _share_groups(network: Network, names: tuple[Hashable, ...], pins: Ints, min_size: int, max_size: int) -> Ints:
     """A family for each group, such that every agent has a group and every group can be filled."""
     family, pinned = network.family_of, np.flatnonzero(pins >= 0)
     owner = np.full(len(names), -1, dtype=np.int64)
@@ -126,21 +160,23 @@ def _share_groups(network: Network, names: tuple[Hashable, ...], pins: Ints, min
     totals = np.bincount(family)
     spare = totals - np.bincount(family[pinned], minlength=len(totals))
     wanted = np.maximum(min_size - np.bincount(pins[pinned], minlength=len(names)), 0)
+    held = np.bincount(owner[owner >= 0], minlength=len(totals))
     for group in np.argsort(owner < 0, kind="stable"):
         if owner[group] < 0:
-            held = np.bincount(owner[owner >= 0], minlength=len(totals))
-            owner[group] = (
-                held.argmin() if not held.all() else np.where(spare >= min_size, totals / (held + 1), 0).argmax()
-            )
+            cramped = held * max_size < totals
+            owner[group] = (cramped if cramped.any() else np.where(spare >= min_size, totals / (held + 1), 0)).argmax()
+            held[owner[group]] += 1
         spare[owner[group]] -= wanted[group]
         if spare[owner[group]] < 0:
             raise InputError(
                 f"Group {names[group]!r} can't reach min_size {min_size}: too few agents with its states and outputs "
                 "are left. Lower min_size or the number of groups, or pin fewer agents."
             )
-    if len(homeless := np.flatnonzero(~np.isin(family, owner))):
+    if len(homeless := np.flatnonzero((held * max_size < totals)[family])):
+        sizes = f" Within max_size {max_size} they need {np.ceil(totals / max_size).sum():.0f} groups or more."
         raise InputError(
-            f"No group is left for agent {network.names[homeless[0]]!r}: only agents with the same states and "
-            f"outputs can share one, and the network has {len(totals)} such families. Ask for more groups."
+            f"No group is left for agent {network.names[homeless[-1]]!r}: only agents with the same states and "
+            f"outputs can share one, and the network has {len(totals)} such families."
+            f"{sizes if max_size < totals.max() else ''} Ask for more groups."
         )
     return owner

@@ -1,0 +1,210 @@
+"""An estimate of the certified bound for any labels, cheap enough to steer a search. It proves nothing.
+
+It follows the per-agent certificate. An agent's error is driven by its mismatch d: how its drift differs from its
+group's nominal drift, plus its row of Ȳ times the groups' outputs, at the worst corner of the operating box. The
+errors are then r = (D − N)⁻¹ d, where D holds each agent's closed-loop rate of decay and N the pull of its
+neighbours' errors. D − N does not depend on the partition, so it is factored once.
+
+For agents of one state whose drift is linear in its parameters, this is the certificate's own formula. With several
+states, each agent's error is taken as one number that decays at its slowest rate.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from symabs._values import Floats, Ints, number, span
+from symabs.compiler import casadi_expressions, compile_agent
+from symabs.errors import InputError
+from symabs.model import Agent, Network
+from symabs.model.coupling import off_diagonal
+from symabs.model.symbols import by_name
+from symabs.partitioning.partition import membership
+
+_MOST_CORNERS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The terms of the estimate. The tables have a row per agent, and a column per corner and state.
+
+    `drift` is taken about the family's mean, and is compared with the group's mean if `by_group`. The coupling
+    enters at an agent's `strength` times a signal, which is `own` for its own group and within `middle` ± `half`
+    for the others. `constant` is what no partition changes, and `decay` is D − N.
+    """
+
+    matrix: sparse.csr_array
+    strength: Floats
+    drift: Floats
+    own: Floats
+    middle: Floats
+    half: Floats
+    constant: Floats
+    decay: sparse.csc_array
+    by_group: bool
+
+    @cached_property
+    def factors(self) -> Any:
+        return spilu(self.decay, drop_tol=1e-5, fill_factor=10, diag_pivot_thresh=0)
+
+    def errors(self, labels: Ints) -> Floats:
+        """r, for each agent."""
+        indicator = membership(labels, int(labels.max()) + 1)
+        sizes = np.bincount(labels)[:, None]
+
+        def mean(values: Floats) -> Floats:
+            return (indicator.T @ values / sizes)[labels]
+
+        rows, strength = (self.matrix @ indicator).toarray(), self.strength[:, None]
+        residual = strength * rows - (mean(strength) if self.by_group else 1) * mean(rows)
+        home = residual[np.arange(len(labels)), labels][:, None]
+        drift = self.drift - mean(self.drift) if self.by_group else self.drift
+        centre = drift + home * self.own + (residual.sum(axis=1, keepdims=True) - home) * self.middle
+        radius = (abs(residual).sum(axis=1, keepdims=True) - abs(home)) * self.half
+        return np.asarray(self.factors.solve((abs(centre) + radius + self.constant).max(axis=1)))
+
+    def bound(self, labels: Ints) -> float:
+        return float(self.errors(labels).max())
+
+
+def estimate_for(network: Network, operating: Any, gain: Any, spread: Any, nominal: Any) -> Estimate:
+    """Read the arguments, and evaluate each kind of agent at the corners of the box."""
+    if nominal not in (None, "group", "network"):
+        raise InputError(f"nominal must be 'group' or 'network', not {nominal!r:.60}.")
+    if gain is None and network.variable_names("inputs"):
+        raise InputError("objective='bound' needs the `gain` that you will give to certify.")
+    gain = 0.0 if gain is None else number(gain, "gain", at_least=0)
+    states = network.variable_names("states")
+    spreads = {x: number(s, f"The spread of {x}", at_least=0) for x, s in by_name(spread, states, "spread").items()}
+    box = _read_box(network, operating, spreads)
+    corners = _corners(box)
+    shape = (len(network), len(next(iter(corners.values()))), max(len(kind.states) for kind in network.kinds))
+    drift, push, constant = np.zeros((3, *shape))
+    channels = len(network.channels[0])
+    entry = np.zeros((len(network), shape[2], channels))
+    sent = np.zeros((3, *shape[:2], channels))
+    rate, slope, actuated = np.zeros((3, len(network)))
+    for index, kind in enumerate(network.kinds):
+        members, size = np.flatnonzero(network.kind_of == index), len(kind.states)
+        at = _Evaluator(network, kind, members, corners)
+        compiled, order = compile_agent(kind), [list(kind.coupled).index(w) for w in network.channels[index]]
+        driven = at(kind.dynamics.values())
+        drift[members, :, :size] = at(compiled.drift) if compiled.input_affine else driven
+        push[members, :, :size] = driven - drift[members, :, :size]
+        for d in kind.disturbances:
+            if all(map(math.isfinite, kind.range_of(d))):
+                constant[members, :, :size] += abs(at(kind.dynamics.values(), {d.name: kind.range_of(d)[1]}) - driven)
+        jacobians = at(compiled.state_matrix).reshape(-1, size, size)
+        rates = jacobians[:, 0, 0] if size == 1 else np.linalg.eigvals(jacobians).real.max(axis=1)
+        actuated[members] = bool(kind.inputs)
+        rate[members] = gain * bool(kind.inputs) - rates.reshape(len(members), -1).max(axis=1)
+        if not channels:
+            continue
+        into = at(compiled.coupling_matrix).reshape(len(members), shape[1], size, channels)
+        out = at(compiled.output_matrix).reshape(len(members), shape[1], channels, size)
+        entry[members, :size] = into.mean(axis=1)[:, :, order]
+        loop = (into @ out).mean(axis=1)
+        slope[members] = np.linalg.norm(loop, axis=(1, 2)) * np.where(np.trace(loop, 0, 1, 2) < 0, -1, 1)
+        outputs = at(kind.coupled.values())[:, :, order]
+        reach = abs(out[:, :, order]) @ [spreads.get(x.name, 1e100) for x in kind.states]
+        sent[:, members] = outputs, outputs - reach, outputs + reach
+
+    ends = sent[0].min(axis=(0, 1)), sent[0].max(axis=(0, 1))
+    low, high = np.clip(sent[1], *ends), np.clip(sent[2], *ends)
+    own, middle, half = np.zeros((3, *shape))
+    strength = np.ones(len(network))
+    for family in np.unique(network.family_of):
+        members = network.family_of == family
+        # An agent with inputs reproduces what its group's inputs do. One without is left with the difference.
+        if (able := members & (actuated > 0)).any():
+            drift[able] += push[able].mean(axis=0)
+        drift[members] -= drift[members].mean(axis=0)
+        typical = entry[members].mean(axis=0)
+        if typical.any():
+            strength[members] = (entry[members] * typical).sum(axis=(1, 2)) / np.square(typical).sum()
+        own[members], middle[members] = sent[0, members] @ typical.T, (low + high)[members] / 2 @ typical.T
+        half[members] = (high - low)[members] / 2 @ abs(typical).T
+    tables = [table.reshape(len(network), -1) for table in (drift, own, middle, half, constant)]
+    distinct = np.unique(np.vstack([table[:: 1 + len(table) // 500] for table in tables]), axis=1, return_index=True)[1]
+    drift, own, middle, half, constant = (np.ascontiguousarray(table[:, distinct]) for table in tables)
+    decay = _decay(network.coupling, rate, slope)
+    return Estimate(network.coupling, strength, drift, own, middle, half, constant, decay, nominal != "network")
+
+
+def _decay(matrix: sparse.csr_array, rate: Floats, slope: Floats) -> sparse.csc_array:
+    """D − N. A row that does not decay on its own is given a small margin, so that its agent counts for much."""
+    pull = sparse.diags_array(abs(slope)) @ abs(off_diagonal(matrix))
+    total = pull.sum(axis=1)
+    diagonal = rate - slope * matrix.diagonal()
+    margin = 1e-3 * (float(np.median(abs(diagonal) + total)) or 1.0)
+    return sparse.csc_array(sparse.diags_array(np.maximum(diagonal, total + margin)) - pull)
+
+
+def _read_box(network: Network, operating: Any, spreads: Mapping[str, float]) -> dict[str, tuple[float, float]]:
+    """A finite range for each state, input and signal. Ranges per group count as their hull."""
+    names = [name for role in ("states", "inputs", "signals") for name in network.variable_names(role)]
+    given = by_name(operating, names, "operating")
+    felt = {s.name for kind in network.kinds for y in kind.coupled.values() for s in y.free_symbols}
+    box = {}
+    for name in names:
+        if name in given:
+            pairs = given[name].values() if isinstance(given[name], Mapping) and given[name] else [given[name]]
+            ranges = [span(pair, f"The operating range of {name}") for pair in pairs]
+        else:
+            users = [kind for kind in network.kinds if sp.Symbol(name) in (*kind.states, *kind.inputs, *kind.signals)]
+            ranges = [kind.range_of(name) for kind in users]
+        low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
+        if not math.isfinite(high - low):
+            if name in felt and name not in spreads:
+                raise InputError(f"objective='bound' needs a finite range for {name} in `operating`, or a `spread`.")
+            width = spreads.get(name, 0.0)
+            low = low if math.isfinite(low) else high - width if math.isfinite(high) else -width / 2
+            high = low + width
+        box[name] = (low, high)
+    return box
+
+
+def _corners(box: Mapping[str, tuple[float, float]]) -> dict[str, Floats]:
+    """All corners of the box, or if they are many, a fixed sample that holds each one's opposite."""
+    if 2 ** len(box) <= _MOST_CORNERS:
+        sides = np.array(list(itertools.product((0, 1), repeat=len(box))))
+    else:
+        sides = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS // 2, len(box)))
+        sides = np.vstack([sides, 1 - sides])
+    return {name: np.array(ends)[side] for (name, ends), side in zip(box.items(), sides.T, strict=True)}
+
+
+class _Evaluator:
+    """Evaluates expressions for some agents of one kind at every corner, with w = 0 and the mean disturbance."""
+
+    def __init__(self, network: Network, kind: Agent, members: Ints, corners: Mapping[str, Floats]) -> None:
+        self.network, self.members = network, members
+        self.shape = (len(members), len(next(iter(corners.values()))))
+        middles = {d.name: sum(kind.range_of(d)) / 2 for d in kind.disturbances}
+        self.values: dict[str, Any] = {v.name: corners[v.name] for v in (*kind.states, *kind.inputs, *kind.signals)}
+        self.values |= {name: middle if math.isfinite(middle) else 0.0 for name, middle in middles.items()}
+        self.values |= {w.name: 0.0 for w in kind.coupled}
+        self.values |= {p.name: network.parameters[p.name][members, None] for p in kind.parameters}
+
+    def __call__(self, expressions: Any, changes: Mapping[str, float] | None = None) -> Floats:
+        """An array of agents x corners x expressions."""
+        import casadi as ca
+
+        values = self.values | dict(changes or {})
+        symbols = {sp.Symbol(name): ca.MX.sym(name, math.prod(self.shape)) for name in values}
+        function = ca.Function("f", list(symbols.values()), list(map(ca.MX, casadi_expressions(expressions, symbols))))
+        columns = function.call([np.broadcast_to(value, self.shape).ravel() for value in values.values()])
+        result = np.stack([np.broadcast_to(c.full().ravel(), math.prod(self.shape)) for c in columns], axis=-1)
+        result = result.reshape(*self.shape, -1)
+        if len(bad := np.flatnonzero(~np.isfinite(result).all(axis=(1, 2)))):
+            agent = self.network.names[self.members[bad[0]]]
+            raise InputError(f"The equations of agent {agent!r} are not finite at a corner of `operating`. Narrow it.")
+        return result

@@ -1,0 +1,171 @@
+"""The search for large networks.
+
+A cycle merges agents into ever larger clusters, anneals the coarsest level, and anneals again at each finer
+one. Cycles from starts of several kinds fill a small population. Later cycles cross two of its members: they
+merge only agents that both keep together, so that whole pieces of either can be moved at once. The number of
+cycles and of moves follows from the size of the problem, never from the clock.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from symabs._values import Floats, Ints
+from symabs.partitioning import starts
+from symabs.partitioning.annealing import anneal
+from symabs.partitioning.equitable import refined
+from symabs.partitioning.growth import grown_pattern
+from symabs.partitioning.levels import Level, clusters, finest, lifted
+from symabs.partitioning.supervision import Search
+
+_MOST_CLASSES = 2000
+_COARSE_SWEEPS = 300
+_FINE_SWEEPS = 60
+_CROSSINGS_PER_START = 2
+_POPULATION = 6
+
+
+def search_in_levels(
+    search: Search, random: np.random.Generator, effort: float, features: Floats | None = None
+) -> list[Ints]:
+    """Offer `search` good partitions, and return the last population.
+
+    The scatter of `features`, one row per agent, is added to the cost.
+    """
+    cycles = _Cycles(search, random, features)
+    fresh, crossings = cycle_counts(len(cycles.top), effort)
+    total = fresh + crossings
+    population: list[tuple[float, Ints]] = []
+
+    def join(labels: Ints) -> None:
+        search.offer(labels)
+        cost = cycles.cost(labels)
+        if not any(math.isclose(cost, other, rel_tol=1e-9) for other, _ in population):
+            population.append((cost, labels))
+            population.sort(key=lambda member: member[0])
+            del population[math.ceil(_POPULATION * max(effort, 1)) :]
+
+    for start in cycles.structured():
+        join(start)
+        if search.finished:
+            return [start]
+    for cycle in range(total):
+        if search.finished:
+            break
+        search.stage, search.share = "Searching", cycle / total
+        if cycle < fresh:
+            join(cycles.fresh(cycle))
+        else:
+            # Ever fewer of the members breed.
+            breeding = max(math.ceil(len(population) * (total - cycle) / (total - fresh)), min(len(population), 2))
+            first = int(random.integers(breeding))
+            second = (first + 1 + int(random.integers(max(len(population) - 1, 1)))) % len(population)
+            join(cycles.crossed(population[min(first, second)][1], population[max(first, second)][1]))
+    return [labels for _, labels in population]
+
+
+def cycle_counts(agents: int, effort: float) -> tuple[int, int]:
+    """How many cycles start afresh, and how many cross two results."""
+    fresh = math.ceil(effort * min(max(1500 / math.sqrt(agents), 4), 16))
+    return fresh, fresh * _CROSSINGS_PER_START
+
+
+class _Cycles:
+    def __init__(self, search: Search, random: np.random.Generator, features: Floats | None) -> None:
+        self.search, self.problem, self.random = search, search.problem, random
+        self.top = finest(self.problem, features)
+        self.apart = (self.problem.pins + 1) * (int(self.problem.family.max()) + 1) + self.problem.family
+
+    def cost(self, labels: Ints) -> float:
+        sizes = np.bincount(labels)
+        scatter = sum(np.square(f - (np.bincount(labels, f) / sizes)[labels]).sum() for f in self.top.features.T)
+        return self.problem.cost(labels) + float(scatter)
+
+    def structured(self) -> Iterator[Ints]:
+        """Results from the starts that find an equitable partition where there is one."""
+        self.search.stage = "Looking for symmetry"
+        if (classes := self._classes()) is not None:
+            level = self.top.merged(classes)
+            yield self._descend([self.top, level], [classes], self._best_start(level, 0), 0.3)
+        if (pattern := grown_pattern(self.search)) is not None and self.problem.admits(pattern):
+            self.search.offer(pattern)
+            yield starts.admitted(self.problem, pattern)
+        for slow in (True, False):
+            labels = starts.spectral(self.problem, self.random, lambda: self.search.stopped, slow=slow)
+            self.search.offer(labels)
+            yield labels if self.search.finished else self._descend([self.top], [], labels, 0.3)
+
+    def fresh(self, turn: int) -> Ints:
+        """The result of a cycle from a new start."""
+        # Where the best groups are no neighbourhoods, clusters only hinder.
+        flat = turn % 8 == 3 and len(self.top) * self.problem.groups <= 200_000
+        levels, maps = ([self.top], []) if flat else self._coarsen(self.apart, 12)
+        return self._descend(levels, maps, self._best_start(levels[-1], turn), self._heat())
+
+    def crossed(self, better: Ints, other: Ints) -> Ints:
+        """The result of a cycle from `better`, on clusters that neither parent cuts."""
+        groups = self.problem.groups
+        levels, maps = self._coarsen((self.apart * groups + better) * groups + other, 4)
+        labels = better.copy()
+        for cluster in maps:
+            labels = lifted(labels, cluster)
+        self._anneal(levels[-1], labels, 2 * self._heat(), self._sweeps(levels[-1]))
+        return self._descend(levels, maps, labels, self._heat())
+
+    def _classes(self) -> Ints | None:
+        """The coarsest equitable classes that part unequal diagonals, if they are few. Clashing pins are set apart."""
+        problem, pins = self.problem, self.problem.pins
+        slack = 1e-9 * abs(problem.matrix).sum(axis=1)
+        mantissa, exponent = np.frexp(problem.matrix.diagonal())
+        keys = np.unique(np.ldexp(mantissa.round(9), exponent) + 4 * problem.family, return_inverse=True)[1]
+        most = min(_MOST_CLASSES, max(len(pins) // 2, problem.groups))
+        if keys.max() >= most:
+            return None
+        classes = refined(problem.matrix, keys, slack, lambda count: count > most or self.search.stopped)
+        if not problem.groups <= classes.max() + 1 <= most:
+            return None
+        pin = lifted(np.append(np.full(len(pins), -1), pins[pins >= 0]), np.append(classes, classes[pins >= 0]))
+        clash = np.where(pin[classes] == pins, -1, pins)
+        return np.unique(classes * (problem.groups + 1) + clash, return_inverse=True)[1]
+
+    def _coarsen(self, keys: Ints, per_group: int) -> tuple[list[Level], list[Ints]]:
+        levels, maps = [self.top], []
+        mean = len(self.top) / self.problem.groups
+        heaviest = max(int(mean * self.random.uniform(0.1, 0.4)), 2)
+        balance = self.random.uniform(0, 1)
+        while len(levels[-1]) > per_group * self.problem.groups and not self.search.stopped:
+            cluster = clusters(levels[-1], keys, heaviest, balance, self.random)
+            if cluster.max() + 1 > 0.9 * len(cluster):
+                break
+            keys = lifted(keys, cluster)
+            levels.append(levels[-1].merged(cluster))
+            maps.append(cluster)
+        return levels, maps
+
+    def _best_start(self, level: Level, turn: int) -> Ints:
+        problem, random, family = self.problem, self.random, level.family
+        seeds = starts.seeded(problem, level.pins, family, random)
+        if turn % 3 == 1:
+            seeds = starts.nearest(problem, seeds, family, level.coupling)
+        labels = starts.scattered(problem, seeds, family, random, lump=turn % 3 == 2)
+        for heat in (1.0, 1.0):
+            self._anneal(level, labels, heat, self._sweeps(level))
+        return labels
+
+    def _descend(self, levels: list[Level], maps: list[Ints], labels: Ints, heat: float) -> Ints:
+        for depth in reversed(range(len(levels))):
+            if depth < len(maps):
+                labels = labels[maps[depth]]
+            self._anneal(levels[depth], labels, heat, _FINE_SWEEPS)
+        return labels if self.problem.admits(labels) else starts.admitted(self.problem, labels)
+
+    def _anneal(self, level: Level, labels: Ints, heat: float, sweeps: int) -> None:
+        if not self.search.stopped:
+            anneal(self.search, level, labels, heat, sweeps, int(self.random.integers(2**31)))
+
+    def _sweeps(self, level: Level) -> int:
+        return int(np.clip(300_000 // len(level), _FINE_SWEEPS, _COARSE_SWEEPS))
+
+    def _heat(self) -> float:
+        return math.exp(self.random.uniform(math.log(0.2), math.log(2)))
