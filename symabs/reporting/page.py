@@ -35,6 +35,7 @@ def render_report(summary: Summary) -> str:
         context.update(kinds=list(_kinds(summary)), groups=list(_groups(summary)), inputs=list(_inputs(summary)))
     return environment.get_template("report.html").render(
         summary=summary,
+        systems=[] if summary.partition else _systems(certificate),
         study=summary.study,
         run=summary.run,
         assumptions=getattr(certificate, "assumptions", ()),
@@ -61,6 +62,17 @@ def _kinds(summary: Summary) -> Iterator[dict[str, Any]]:
             ],
             "parameters": [(name, column.min(), column.max()) for name, column in values.items()],
         }
+
+
+def _systems(certificate: Any) -> list[tuple[str, list[str]]]:
+    """The equations of one real system and of its small model, where they are few enough to read."""
+    loop = certificate.refinement
+    if len(loop.agents) > 1 or loop.size > 2 * _MOST_COMPONENTS or loop.blocks[0].constants:
+        return []
+    return [
+        (name, [*(f"{x}′ = {f}" for x, f in a.dynamics.items()), *(f"{y} = {h}" for y, h in a.outputs.items())])
+        for name, a in (("The real system", loop.blocks[0].agent), ("The small model", certificate.reduced))
+    ]
 
 
 def _groups(summary: Summary) -> Iterator[dict[str, Any]]:

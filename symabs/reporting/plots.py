@@ -68,7 +68,8 @@ class Panels:
     def agents(self, axes: Any, output: int) -> None:
         """Every real agent."""
         self._members(axes, self.run.outputs[:, :, output])
-        self._finish_output(axes, output, f"All {len(self.run.agents):,} agents{self._enveloped}")
+        count = len(self.run.agents)
+        self._finish_output(axes, output, f"All {count:,} agents{self._enveloped}" if count > 1 else "The real system")
 
     def errors(self, axes: Any, output: int) -> None:
         """Each agent's distance from its group, under the largest of their bounds."""

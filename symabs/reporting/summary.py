@@ -120,7 +120,8 @@ class Summary:
             settled = float(np.nanmax(self.study.certificate.bounds_at(end)))
             if settled < 0.99 * self.study.certificate.bound:
                 lines["settled bound"] = f"{rounded_up(settled)}{self.unit} (from t = {rounded_up(end, 6)} on)"
-        lines["quadratic bound"] = rounded_up(self.quadratic.bound) + self.unit if self.quadratic else "none"
+        if hasattr(self.study.certificate, "quadratic"):
+            lines["quadratic bound"] = rounded_up(self.quadratic.bound) + self.unit if self.quadratic else "none"
         if self.run is not None:
             lines["largest error"] = f"{self.run.max_error:.4g}{self.unit}"
             if self.run.robustness is not None:
