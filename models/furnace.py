@@ -5,6 +5,8 @@ with the neighbouring zones' loads. Time is in minutes, temperature in °C, capa
 The numbers are invented.
 """
 
+from itertools import pairwise
+
 import networkx as nx
 import sympy as sp
 
@@ -29,7 +31,7 @@ def zone(name: str, conductance: float, gain: float, initial_error: float) -> sa
     capacities = LAYERS[name]
     layers = [*sp.symbols(f"layer:{len(capacities) - 1}"), T]
     heat = dict.fromkeys(layers, sp.S.Zero)
-    for outer, inner in zip(layers, layers[1:], strict=False):
+    for outer, inner in pairwise(layers):
         heat[outer] -= conductance * (outer - inner)
         heat[inner] += conductance * (outer - inner)
     heat[layers[0]] += u

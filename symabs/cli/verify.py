@@ -37,7 +37,7 @@ def verify(file: str, as_json: bool) -> None:
         checked = [{"name": c.name, "statement": c.statement, "margin": c.margin} for c in conditions]
         print_json({"verified": True, "bound": bound, "conditions": checked, "assumptions": list(assumptions)})
         return
-    lines = [repr(result)]
+    lines = [] if result is certificate else [repr(result)]
     if assumptions:
         lines += ["Assumed:", *(f"  {sentence}" for sentence in assumptions)]
     if conditions:

@@ -271,8 +271,8 @@ class CompositionProof:
             low, high = part.system.range_of(variable)
             if np.isfinite([low, high]).any():
                 problem = (
-                    f"{variable} can reach [{rounded_down(lo)}, {rounded_up(hi)}], past its limits ({low:g}, {high:g}). "
-                    "Narrow `operating`, or change the gain."
+                    f"{variable} can reach [{rounded_down(lo)}, {rounded_up(hi)}], past its limits "
+                    f"({low:g}, {high:g}). Narrow `operating`, or change the gain."
                 )
                 part.require(low <= lo and hi <= high, condition, problem)
                 with np.errstate(invalid="ignore"):

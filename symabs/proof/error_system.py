@@ -27,7 +27,7 @@ from symabs.proof.enclosure import enclose
 from symabs.proof.evaluation import Box
 from symabs.proof.intervals import Interval, quiet, where
 from symabs.proof.matrices import inverse, largest_eigenvalue, product
-from symabs.proof.subsystem import Part, collected, column, enclosed
+from symabs.proof.subsystem import Part, collected, column, enclosed, is_defined
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class ErrorSystem:
 
     def _require_smooth(self, expression: sp.Expr, moving: list[sp.Symbol]) -> None:
         where = "near the operating region. Narrow `operating`, or change the model there."
-        defined = enclose(expression, self.box, self.effort).defined
+        defined = is_defined(expression, self.box, self.effort)
         self.part.require(defined, "defined dynamics", f"{str(expression)[:200]} may be undefined {where}")
         if jump := find_jump(expression, moving, self.box):
             self.part.require(False, "continuity", f"the equations may jump where {jump[0]} = 0, {where}")

@@ -142,15 +142,24 @@ class Part:
         """Enclosures of expressions in x, on a box in e."""
         values = []
         for expression in substitute(expressions, self.in_errors):
-            value = enclose(expression, box, effort)
-            if value.defined and (other := enclose(collected(expression), box, effort)).defined:
-                value = Interval(np.maximum(value.lo, other.lo), np.minimum(value.hi, other.hi))
-            values.append(value)
+            plain = collected(expression)
+            # Where each symbol appears once, subdivision can gain nothing.
+            once = all(plain.count(symbol) == 1 for symbol in plain.free_symbols)
+            value = Evaluator(box)(plain)
+            if not (once and value.defined):
+                value = enclose(plain, box, effort)
+            if plain != expression and not once and (other := enclose(expression, box, effort)).defined:
+                value = Interval(np.fmax(value.lo, other.lo), np.fmin(value.hi, other.hi))
+            values.append(value.only_where(is_defined(expression, box, effort)))
         return vector(values)
 
     def require(self, holds: Any, condition: str, problem: str) -> None:
         if not np.all(holds):
             raise CertificationError(f"in subsystem {self.name!r}, {problem}", condition, agent=self.name)
+
+
+def is_defined(expression: sp.Expr, box: Box, effort: float) -> bool:
+    return bool(Evaluator(box)(expression).defined or enclose(expression, box, effort).defined)
 
 
 def column(items: Iterable[Any]) -> sp.Matrix:

@@ -16,7 +16,7 @@ from symabs.proof.enclosure import enclose
 from symabs.proof.evaluation import Evaluator
 from symabs.proof.inequality import Inequality
 from symabs.proof.intervals import Interval
-from symabs.proof.subsystem import Part, column
+from symabs.proof.subsystem import Part, column, is_defined
 
 SIZE = sp.Symbol("s")
 """The argument of ν, η and ρ."""
@@ -77,7 +77,8 @@ def require_defined(part: Part, storage: SuppliedStorage, effort: float) -> None
     box = part.box(storage.tube)
     box |= dict.fromkeys([*part.system.coupled, *map(hat, part.model.coupled)], Interval.around(storage.reach))
     closed = substitute(part.system.dynamics.values(), dict(zip(part.system.inputs, part.interface, strict=True)))
-    defined = part.ranges([*part.interface, *closed, *part.model_dynamics], box, effort).defined
+    expressions = substitute([*part.interface, *closed, *part.model_dynamics], part.in_errors)
+    defined = [is_defined(expression, box, effort) for expression in expressions]
     part.require(defined, "defined dynamics", "the interface or the dynamics may be undefined. Narrow `operating`.")
 
 

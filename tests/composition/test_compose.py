@@ -17,7 +17,9 @@ PASSIVE_RING = -nx.laplacian_matrix(nx.cycle_graph(5)).toarray()
 def cells(count, **options):
     """Identical leaky cells as one subsystem, abstracted to one cell."""
     states, received = sp.symbols(f"x:{count}"), sp.symbols(f"w:{count}")
-    system = sa.Agent({a: -a + b for a, b in zip(states, received)}, coupled=dict(zip(received, states)))
+    system = sa.Agent(
+        {a: -a + b for a, b in zip(states, received, strict=True)}, coupled=dict(zip(received, states, strict=True))
+    )
     return sa.Subsystem(
         system, sa.Agent({x: -x + w}, coupled={w: x}), operating={x: (0, 1)}, **{"X": "passive"} | options
     )
@@ -90,12 +92,12 @@ def equations(subsystems, coupling, certificate):
         errors += [h.xreplace(own[name]) - hats[name][x] for h in a.outputs.values()]
     wiring = {}
     for pairs, matrix in ((sent, coupling), (small_sent, certificate.abstract_coupling)):
-        wiring |= dict(zip([q for q, _ in pairs], sp.Matrix(matrix) * sp.Matrix([h for _, h in pairs])))
+        wiring |= dict(zip([q for q, _ in pairs], sp.Matrix(matrix) * sp.Matrix([h for _, h in pairs]), strict=True))
     return {q: f.xreplace(wiring) for q, f in (real | small).items()}, errors
 
 
 def test_the_dissipation_inequality_holds_at_random_points(unlike):
-    subsystems, coupling, certificate = unlike
+    subsystems, _, certificate = unlike
     rates, errors = equations(*unlike)
     inputs, value = [hat(f"{name}.u") for name in subsystems], certificate.V
     size = sp.sqrt(sum(q**2 for q in inputs))
@@ -104,11 +106,13 @@ def test_the_dissipation_inequality_holds_at_random_points(unlike):
     above = value - certificate.nu.subs(s, sp.sqrt(sum(e**2 for e in errors)))
     random, count = np.random.default_rng(0), 20_000
     point = {q: random.choice([-0.2, 0.2], count) for q in [*inputs, sp.Symbol("motor.d")]}
-    for (name, part), storage in zip(subsystems.items(), certificate.proof.witness.storages):
+    for (name, part), storage in zip(subsystems.items(), certificate.proof.witness.storages, strict=True):
         small = random.uniform(-1, 1, (len(part.abstraction.states), count)).clip(-0.5, 0.5)
         error = random.uniform(-1, 1, (len(storage.tube), count)) * storage.tube[:, None] * random.random(count) ** 2
-        point |= dict(zip((hat(f"{name}.{q}") for q in part.abstraction.states), small))
-        point |= dict(zip((sp.Symbol(f"{name}.{q}") for q in part.system.states), part.lift @ small + error))
+        point |= dict(zip((hat(f"{name}.{q}") for q in part.abstraction.states), small, strict=True))
+        point |= dict(
+            zip((sp.Symbol(f"{name}.{q}") for q in part.system.states), part.lift @ small + error, strict=True)
+        )
     room, above = sp.lambdify(list(point), [room, above], dummify=True)(*point.values())
     assert 0 <= room.min() < 0.5 * certificate.delta
     assert above.min() >= -1e-12
@@ -180,7 +184,7 @@ def test_problem_2_is_least_squares():
 @pytest.mark.parametrize("options", [{}, {"storage": (x - hat(x)) ** 2, "nu": s**2, "eta": s / 10, "Delta": 0.02}])
 def test_a_small_gain_network_needs_free_weights(options):
     loop, coupling = [lag(X=np.diag([2, -0.8]), **options)] * 2, [[0, 4], [0.05, 0]]
-    with pytest.raises(sa.CertificationError, match=r"direction \(subsystem1.w: 1\)") as caught:
+    with pytest.raises(sa.CertificationError, match=r"direction \(subsystem1\.w: 1\)") as caught:
         sa.compose(loop, coupling, weights=1)
     assert (caught.value.condition, caught.value.outcome) == ("interconnection inequality", "impossible")
     certificate = sa.compose(loop, coupling)
@@ -207,7 +211,7 @@ def test_the_scalings_steer_problem_3():
 
 def test_the_null_space_test_names_the_direction():
     arguments = {"coupling": PASSIVE_RING, "abstract_coupling": [[-1, 1], [1, -1]]}
-    with pytest.raises(sa.CertificationError, match="subsystem0.w0: 1, subsystem0.w1: 1") as caught:
+    with pytest.raises(sa.CertificationError, match=r"subsystem0\.w0: 1, subsystem0\.w1: 1") as caught:
         sa.compose([cells(2), cells(3)], weights=1, **arguments)
     assert caught.value.condition == "null space"
     assert list(caught.value.point.values()) == pytest.approx([1] * 5)
