@@ -112,6 +112,12 @@ def read_number(value: Any, *, at_least: float = -np.inf) -> float:
     return float(value)
 
 
+def read_flag(value: Any) -> bool:
+    if type(value) is not bool:
+        raise Malformed(f"{value!r:.40} stands where true or false belongs")
+    return value
+
+
 def read_range(part: Any) -> tuple[float, float]:
     low, high = read_array(part, (2,), finite=False).tolist()
     if not (low <= high and low < np.inf and high > -np.inf):

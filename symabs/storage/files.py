@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any
 
 from symabs.errors import CertificationError, InputError, SymabsError, VerificationError
-from symabs.storage.document import read_document, write_document
+from symabs.storage.document import Malformed, read_document, write_document
 
 # Each kind of file has a module here with `dump(object)` and `read(document, effort)`.
 KINDS = {
@@ -13,6 +13,7 @@ KINDS = {
     "NetworkCertificate": "network",
     "PairCertificate": "pair",
     "ComposedCertificate": "composition",
+    "Controller": "controller",
 }
 
 # Another release of SymPy or NumPy can subdivide differently. More effort makes up for that.
@@ -28,11 +29,18 @@ def dump(result: Any) -> tuple[str, dict[str, Any]]:
     if type(result).__name__ not in KINDS:
         raise InputError(f"A {type(result).__name__} can't be saved or verified.")
     kind = KINDS[type(result).__name__]
-    return kind, import_module(f"symabs.storage.{kind}").dump(result)
+    return kind, codec(kind).dump(result)
+
+
+def codec(kind: Any) -> Any:
+    """The module that writes and reads this kind of file."""
+    if not isinstance(kind, str) or kind not in KINDS.values():
+        raise Malformed(f"{kind!r:.40} is no known kind")
+    return import_module(f"symabs.storage.{kind}")
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open what `save` wrote. A certificate is proved again on the way, as by `verify`."""
+    """Open what `save` wrote. A certificate is proved again on the way, as by `verify`, and a controller rebuilt."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load needs the path of a file, not {type(path).__name__}.")
     return read(read_document(path), str(path))
@@ -41,7 +49,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 def verify(source: Any) -> Any:
     """Prove a saved certificate again from the model in it, with no solver and no trust in any stored number.
 
-    `source` is a path or a certificate. Returns the certificate; raises VerificationError, with the
+    `source` is a path, a certificate or a controller. Returns the object; raises VerificationError, with the
     name of the condition, if a claim does not follow.
     """
     if isinstance(source, str | os.PathLike):
@@ -56,7 +64,9 @@ def read(document: dict[str, Any], name: str) -> Any:
         raise InputError(f"{name} holds a {kind!r:.40}, which this symabs does not know. A newer one may.")
     for effort in _EFFORTS:
         try:
-            return import_module(f"symabs.storage.{kind}").read(document, effort)
+            result = codec(kind).read(document, effort)
+            _require_known(document, {"format": None, "version": None, "kind": kind, **codec(kind).dump(result)})
+            return result
         except CertificationError as error:
             failure = error
         except VerificationError:
@@ -70,9 +80,21 @@ def read(document: dict[str, Any], name: str) -> Any:
             AttributeError,
             IndexError,
             ArithmeticError,
-            RecursionError,
+            RuntimeError,
         ) as error:
             raise InputError(f"{name} is malformed: {str(error).rstrip('.')[:300]}.") from None
     raise VerificationError(
         f"{name} does not verify (condition: {failure.condition}): {failure.detail}", failure.condition
     )
+
+
+def _require_known(part: Any, known: Any) -> None:
+    """Refuse an entry that `save` would not write. Nothing has checked it, and a reader might believe it."""
+    if isinstance(part, dict):
+        for key, value in part.items():
+            if not isinstance(known, dict) or key not in known:
+                raise Malformed(f"the entry {key!r:.40} is no part of the format, so nothing vouches for it")
+            _require_known(value, known[key])
+    elif isinstance(part, list) and part and isinstance(part[0], dict) and isinstance(known, list):
+        for item, counterpart in zip(part, known, strict=True):
+            _require_known(item, counterpart)

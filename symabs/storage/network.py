@@ -19,7 +19,16 @@ from symabs.proof.quadratic import QuadraticWitness, Storage
 from symabs.proof.response import Prototypes, ResponseWitness
 from symabs.storage.claims import claimed, require_claim
 from symabs.storage.contraction import dump_contraction, read_contraction
-from symabs.storage.document import Malformed, dump_array, dump_name, read_array, read_name, read_number, read_range
+from symabs.storage.document import (
+    Malformed,
+    dump_array,
+    dump_name,
+    read_array,
+    read_flag,
+    read_name,
+    read_number,
+    read_range,
+)
 from symabs.storage.equations import dump_agent, dump_expression, read_agent, read_expression
 
 
@@ -47,7 +56,7 @@ def dump(certificate: NetworkCertificate) -> dict[str, Any]:
             "initial_error": dict(premises.initial_error),
         },
         "interface": {
-            "gain": certificate.gain,
+            "gain": certificate.gain if _shows_gain(witness, certificate.gain) else None,
             "laws": [_dump_law(*law) for law in zip(witness.forms, witness.gains, witness.radii, strict=True)],
             "law_of": dump_array(witness.law_of),
         },
@@ -75,11 +84,10 @@ def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
     )
     proof = Proof(premises, witness, effort)
     proof.require_input_limits()
-    certificate = NetworkCertificate(proof, read_number(interface["gain"], at_least=0))
-    for form, gains in zip(witness.forms, witness.gains, strict=True):
-        size = gains.shape[1]
-        if len(form.rows) == size and not np.array_equal(gains, certificate.gain * np.eye(size)[list(form.rows)]):
-            raise CertificationError("the stated gain is not the one that the interface has.", "gain")
+    gain = np.nan if interface["gain"] is None else read_number(interface["gain"], at_least=0)
+    if interface["gain"] is not None and not _shows_gain(witness, gain):
+        raise CertificationError("the stated gain is not the one that the interface has.", "gain")
+    certificate = NetworkCertificate(proof, gain)
     claims, names = document["claims"], abstraction.network.names
     require_claim(
         "agent_bounds",
@@ -92,6 +100,15 @@ def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
         proved = certificate.quadratic.bound if certificate.quadratic else np.inf
         require_claim("quadratic_bound", read_number(claims["quadratic_bound"]), proved)
     return certificate
+
+
+def _shows_gain(witness: Witness, gain: float) -> bool:
+    """Whether the gain can be read off the interfaces. With fewer inputs than states it only steered the search."""
+    laws = zip(witness.forms, witness.gains, strict=True)
+    direct = [(gains, list(form.rows)) for form, gains in laws if len(form.rows) == gains.shape[1]]
+    if not direct:
+        return gain == 0 and not any(gains.any() for gains in witness.gains)
+    return all(np.array_equal(gains, gain * np.eye(len(rows))[rows]) for gains, rows in direct)
 
 
 def _dump_network(network: Network) -> dict[str, Any]:
@@ -115,6 +132,8 @@ def _read_network(part: Any) -> Network:
     count = len(kind_of)
     weights = read_array(part["coupling"]["weights"], (None,))
     rows, columns = (_read_indices(part["coupling"][key], len(weights), count) for key in ("rows", "columns"))
+    if (np.diff(rows * count + columns) <= 0).any():
+        raise Malformed("the coupling's entries are not in order, or one is given twice")
     network = Network(
         kinds[0] if len(kinds) == 1 else [kinds[kind] for kind in kind_of],
         sparse.csr_array((weights, (rows, columns)), shape=(count, count)),
@@ -123,6 +142,8 @@ def _read_network(part: Any) -> Network:
     )
     if not np.array_equal(network.kind_of, kind_of):
         raise Malformed("the kinds of agent are not distinct, or not in the order of their first use")
+    if len(network.kinds) < len(kinds):
+        raise Malformed("no agent is of the last kind")
     return network
 
 
@@ -139,7 +160,12 @@ def _read_abstraction(network: Network, part: Any) -> Abstraction:
         np.isfinite(parameters[p.name][i]) for i, kind in enumerate(kind_of) for p in network.kinds[kind].parameters
     ):
         raise Malformed("a group's parameter is not finite")
-    return Abstraction(partition, read_array(part["coupling"], (groups, groups)), kind_of, FrozenMap(parameters))
+    coupling = read_array(part["coupling"], (groups, groups))
+    # In a diffusive network the proof takes each diagonal entry to be minus the rest of its row.
+    scale = abs(coupling).sum(axis=1) + abs(network.coupling.data).max(initial=0)
+    if network.diffusive and (abs(coupling.sum(axis=1)) > 1e-9 * scale).any():
+        raise CertificationError("the network is diffusive, but a row of M̄ does not sum to 0.", "groups' coupling")
+    return Abstraction(partition, coupling, kind_of, FrozenMap(parameters))
 
 
 def _read_premises(abstraction: Abstraction, part: Any) -> Premises:
@@ -174,7 +200,7 @@ def _dump_law(form: Form, gains: Any, radius: Any) -> dict[str, Any]:
     rows = [int(row) for row in form.rows]
     return {
         "rows": rows,
-        "feedforward": form.feedforward,
+        "feedforward": bool(form.feedforward),
         "expressions": expressions,
         "gains": dump_array(gains),
         "tube": dump_array(radius),
@@ -183,7 +209,7 @@ def _dump_law(form: Form, gains: Any, radius: Any) -> dict[str, Any]:
 
 def _read_form(part: Any) -> Form:
     expressions = None if part["expressions"] is None else tuple(read_expression(v) for v in part["expressions"])
-    return Form(_whole_numbers(part["rows"]), bool(part["feedforward"]), expressions)
+    return Form(_whole_numbers(part["rows"]), read_flag(part["feedforward"]), expressions)
 
 
 def _whole_numbers(values: Any) -> tuple[int, ...]:
@@ -236,7 +262,7 @@ def _dump_quadratic(witness: QuadraticWitness) -> dict[str, Any]:
 
 def _read_quadratic(part: Any) -> QuadraticWitness:
     metrics = tuple(read_array(metric, (None, None)) for metric in part["metrics"])
-    storage = Storage(metrics, read_array(part["scales"], (None,)), bool(part["passive"]))
+    storage = Storage(metrics, read_array(part["scales"], (None,)), read_flag(part["passive"]))
     weights, spent = (read_array(part[name], (None,)) for name in ("weights", "spent"))
     return QuadraticWitness(
         storage, weights, spent, frozen(read_array(part["solution"], (None, None))), read_number(part["decay_rate"])
