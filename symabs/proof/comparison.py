@@ -88,7 +88,7 @@ def peak_norms(matrices: MatrixSet, rows: list[slice], columns: list[slice], *, 
         for b, block in enumerate(rows if rates else ()):
             norms[:, b, b] = largest_eigenvalue(corner[:, block, block])
         peak = np.maximum(peak, norms)
-    if rates and matrices.rates is not None and len(rows) == 1:
+    if rates and matrices.rates is not None and matrices.metric is None and len(rows) == 1:
         peak = np.fmin(peak, matrices.rates[:, None, None])
     return peak
 
