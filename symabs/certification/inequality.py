@@ -11,9 +11,12 @@ from symabs.certification.gram import SolverFailure
 from symabs.certification.squares import find_squares
 from symabs.errors import CertificationError
 from symabs.model import hat
+from symabs.proof.evaluation import Evaluator
 from symabs.proof.inequality import Inequality, Witness, check_inequality
+from symabs.proof.polynomials import intervals_of
 
 _MOST_SPLITS = 8
+_GLANCE = 0.05  # the effort of the subdivision that is tried first
 _SECONDS = 20.0  # of processor time, after which no larger sum of squares is tried
 
 
@@ -38,8 +41,7 @@ def prove_inequality(claim: Inequality, centres: Mapping[sp.Symbol, sp.Expr] | N
         check_inequality(claim, witness)
         return witness
     _require_no_counterexample(claim, rounds=60)
-    unbounded = sum(math.inf in map(abs, claim.box[x]) for x in claim.symbols)
-    if unbounded < 2 and claim.holds_on_intervals(10):
+    if _unbounded_sides(claim) < 2 and claim.holds_on_intervals(10):
         return {"rule": "intervals", "effort": 10}
     if search.solver_failed:
         raise CertificationError(
@@ -54,12 +56,18 @@ def prove_inequality(claim: Inequality, centres: Mapping[sp.Symbol, sp.Expr] | N
     )
 
 
+def _unbounded_sides(claim: Inequality) -> int:
+    return sum(math.inf in map(abs, claim.box[x]) for x in claim.symbols)
+
+
 def _require_no_counterexample(claim: Inequality, rounds: int) -> dict[sp.Symbol, float]:
     point, fails = lowest_point(claim, rounds)
     if fails:
         value = claim.expression.xreplace({x: sp.Rational(value) for x, value in point.items()})
         where = ", ".join(f"{x} = {repr(value).removesuffix('.0')}" for x, value in point.items())
         detail = f"the inequality fails by {sp.N(-value, 3)}" + (f" at {where}." if where else " everywhere.")
+        if -sp.N(value) < 1e-14 and any(point[x] in claim.box[x] and point[x] % 0.25 for x in point):
+            detail += " That may be a limit's rounding: the float 0.1 is a little above 1/10. Leave some room."
         raise CertificationError(detail, claim.condition, "impossible", point={x.name: v for x, v in point.items()})
     return point
 
@@ -80,9 +88,15 @@ class _Search:
         self.solver_failed = False
 
     def witness(self, claim: Inequality, splits: int) -> Witness | None:
-        plain = claim.expression.is_polynomial(*claim.symbols) and not claim.switches()
-        if claim.holds_on_intervals(effort := 0.05 if plain else 0.5):
-            return {"rule": "intervals", "effort": effort}
+        # Subdivision seldom gets far on several unbounded sides, so there it comes last.
+        evident = Evaluator(intervals_of(claim.box))(claim.expression).lo >= 0
+        if evident or (_unbounded_sides(claim) < 2 and claim.holds_on_intervals(_GLANCE)):
+            return {"rule": "intervals", "effort": _GLANCE}
+        if witness := self._exactly(claim, splits):
+            return witness
+        return {"rule": "intervals", "effort": 1} if claim.holds_on_intervals(1) else None
+
+    def _exactly(self, claim: Inequality, splits: int) -> Witness | None:
         switches = [item for item in sorted(claim.switches().items()) if claim.is_defined(item[1])]
         if splits and switches:
             rule, name, parts = "cases", switches[0][0], claim.cases(switches[0][1])

@@ -107,17 +107,18 @@ class Relaxation:
         return result
 
     def _describe(self, part: Any) -> None:
-        """The equation of a root; for a smooth function, Taylor's theorem about 0 to first and second order."""
+        """The equation of a root; for a smooth function, Taylor's theorem about 0 (log: 1) to second order."""
         name, value = label(part), self._known[part]
         if _is_root(part):
             self.vanishing[f"root {name}"] = (value**part.exp.q - self._fraction(part.base)).numer
             self.nonnegative.setdefault(f"low {name}", value.numer)
         if not isinstance(part, SMOOTH) or part.is_number:
             return
-        curve, argument = part.func(_ARGUMENT), self._fraction(part.args[0])
-        start, slope = (f.xreplace({_ARGUMENT: sp.S.Zero}) for f in (curve, derivative(curve, _ARGUMENT)))
+        centre = int(isinstance(part, sp.log))
+        curve, argument = part.func(_ARGUMENT), self._fraction(part.args[0]) - centre
+        start, slope = (f.xreplace({_ARGUMENT: sp.Integer(centre)}) for f in (curve, derivative(curve, _ARGUMENT)))
         if start.is_Rational and slope.is_Rational:
-            between = self._evaluate(part.args[0]).hull(Interval(0.0))
+            between = self._evaluate(part.args[0]).hull(Interval(centre))
             rise = value - self._fraction(start)
             self._sector(f"slope {name}", rise, argument, _derivative_range(part.func, 1, between))
             rest = 2 * (rise - self._fraction(slope) * argument)
