@@ -9,9 +9,10 @@ from scipy import linalg
 from symabs._values import Floats
 from symabs.certification.solving import solve_lmi
 from symabs.errors import CertificationError
-from symabs.linear.modes import balancing, speed
+from symabs.linear.modes import speed
 from symabs.proof.linear import LinearProof, Mismatch
 from symabs.proof.linear_quadratic import Ellipsoid, EllipsoidProof
+from symabs.proof.linear_response import balancing
 
 _SHIFTED_UP_TO = 150  # states; beyond, each Riccati equation is dear, and only the plain one is solved
 
@@ -34,7 +35,7 @@ def riccati_gain(A: Floats, B: Floats, weight: Floats, price: float) -> Floats |
 
 def riccati_gains(A: Floats, B: Floats, C: Floats, limit: float, *, gentle: bool) -> list[Floats]:
     """Stabilising gains within the limit, for several weights and decay rates. `gentle` adds much lower ones."""
-    outputs = C.T @ C / (np.linalg.norm(C, 2) ** 2 or 1.0) + 1e-8 * np.eye(len(A))
+    outputs = C.T @ C / (np.linalg.norm(C, 2) ** 2 or 1.0) + 1e-6 * np.eye(len(A))
     found = _up_to(A, B, outputs, limit)
     if len(A) <= _SHIFTED_UP_TO:
         found += _up_to(A, B, np.eye(len(A)), limit)[-1:]
@@ -151,17 +152,23 @@ def solve_problem(A: Floats, B: Floats, W: Floats, alpha: float, limit: float) -
     (n, m), size = B.shape, np.linalg.norm(W, 2)
     Z, Y = picos.SymmetricVariable("Z", n), picos.RealVariable("Y", (m, n))
     beta, floor = picos.RealVariable("beta"), picos.RealVariable("z")
-    # Time is in units of 1 / α, K in units of the limit, and W has norm 1.
-    flow = picos.Constant(A / alpha) * Z + picos.Constant(B * limit / alpha) * Y
-    problem = picos.Problem()
+    # Time is in units of 1 / α, K in units of the limit, W has norm 1, and the states are balanced.
+    scale = balancing(A)
+    scale = scale / scale.max()
+    ball, pushes = np.diag(scale**-2.0), W / size / scale[:, None]
+    flow = (
+        picos.Constant(A * scale / scale[:, None] / alpha) * Z + picos.Constant(B / scale[:, None] * limit / alpha) * Y
+    )
+    # PICOS would fall back on a factorisation whose memory grows with the fourth power of the states.
+    problem = picos.Problem(cvxopt_kktsolver="chol", rel_ipm_opt_tol=1e-4, rel_prim_fsb_tol=1e-6, rel_dual_fsb_tol=1e-6)
     problem.set_objective("min", beta)
-    problem.add_constraint(Z << beta * np.eye(n))
-    problem.add_constraint(Z >> floor * np.eye(n))
-    problem.add_constraint(flow + flow.T + Z + picos.Constant(W @ W.T / size**2) << 0)
+    problem.add_constraint(Z << beta * ball)
+    problem.add_constraint(Z >> floor * ball)
+    problem.add_constraint(flow + flow.T + Z + picos.Constant(pushes @ pushes.T) << 0)
     problem.add_constraint(picos.block([[floor * np.eye(m), Y], [Y.T, Z]]) >> 0)
     if not solve_lmi(problem) or not beta.value > 0:
         return None
-    K = np.reshape(Y.np, (m, n)) @ np.linalg.pinv(np.reshape(Z.np, (n, n)))
+    K = np.reshape(Y.np, (m, n)) @ np.linalg.pinv(np.reshape(Z.np, (n, n))) / scale
     K *= limit * (1 - 1e-9) / max(1.0, float(np.linalg.norm(K, 2)))
     return (math.sqrt(beta.value) * size / alpha, K) if np.linalg.eigvals(A + B @ K).real.max() < 0 else None
 

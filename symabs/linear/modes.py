@@ -8,7 +8,7 @@ from scipy import linalg
 from symabs._values import Floats
 from symabs.errors import CertificationError
 from symabs.proof.intervals import EPS
-from symabs.proof.linear_response import mode_text
+from symabs.proof.linear_response import balancing, mode_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +19,6 @@ class Split:
     right: Floats
     settling: int
     lasting: tuple[complex, ...]
-
-
-def balancing(A: Floats) -> Floats:
-    """Powers of two d for which A d / d[:, None] has rows and columns of like size."""
-    return linalg.matrix_balance(A, permute=False, separate=True)[1][0]
 
 
 def speed(A: Floats) -> float:

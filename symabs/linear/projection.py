@@ -10,10 +10,11 @@ from scipy import linalg
 
 from symabs._values import Floats
 from symabs.errors import InputError
-from symabs.linear.modes import Split, balancing
+from symabs.linear.modes import Split
 from symabs.linear.reading import read_matrix
 from symabs.partitioning.partition import Partition, membership
 from symabs.proof.linear import grouped
+from symabs.proof.linear_response import balancing
 from symabs.proof.linear_system import LinearSystem
 
 NEGLIGIBLE = 1e-10  # below this share of its terms, a difference is taken for rounding. The proof still counts it.
@@ -155,9 +156,9 @@ def _simplest(A: Floats, left: Floats, right: Floats) -> tuple[Floats, Floats, F
     echelon = np.linalg.solve(left[:, pivots], left)
     rows = []
     for row in echelon.tolist():
-        ratios = [Fraction(entry).limit_denominator(1000) for entry in row]
+        ratios = [Fraction(entry).limit_denominator(10**4) for entry in row]
         common = math.lcm(*(ratio.denominator for ratio in ratios))
-        if common > 1000 or not np.allclose(np.array(ratios, dtype=float), row, rtol=0, atol=1e-12):
+        if common > 10**6 or not np.allclose(np.array(ratios, dtype=float), row, rtol=0, atol=1e-12):
             return left, right, left @ A @ right
         # A power of two keeps the weights exact, and the coordinate as large as a mean of the states.
         whole = np.array([ratio * common for ratio in ratios], dtype=float)

@@ -20,10 +20,10 @@ def read_system(system: Any) -> Matrices | Network:
     if isinstance(system, Network):
         return system
     if isinstance(system, Agent):
-        if system.parameters or system.coupled:
+        if extras := (*system.parameters, *system.coupled):
             raise ModelError(
-                f"A lone Agent can't have parameters or coupled inputs ({listing((*system.parameters, *system.coupled))}"
-                "). Put numbers in their place, or build a Network."
+                f"A lone Agent can't have parameters or coupled inputs ({listing(extras)}). "
+                "Put numbers in their place, or build a Network."
             )
         return Network(system, [[0.0]])
     if isinstance(system, str | os.PathLike):

@@ -55,53 +55,68 @@ class Search:
     def certificate(self, plain: Reduction, *, truncated: bool, passive: bool = True) -> LinearCertificate:
         """The better of the certificates with and without feedback. `passive` says whether v = û is possible."""
         system = self.premises.system
-        found, failures = [], []
-        attempts = [lambda: self._with_feedback(plain, truncated, passive)] if self.feedback else []
-        for attempt in attempts + ([lambda: self._without_feedback(plain)] if passive else []):
-            try:
-                found.append(attempt())
-            except CertificationError as error:
-                failures.append(error)
+        if self.feedback:
+            require_stabilisable(system.A.middle, system.B.middle, self.split, system.labels("states"))
+        found: list[LinearCertificate] = []
+        failures = []
+        try:
+            found += [self._with_feedback(plain, truncated, passive)] if self.feedback else []
+        except CertificationError as error:
+            failures.append(error)
+        if found and self.split.lasting and found[0].bound <= 100 * found[0].proof.rounding.max():
+            return found[0]  # nothing but rounding is left to win, at the price of an error that never decays
+        try:
+            found += self._without_feedback(plain, found[0].bound if found else np.inf) if passive else []
+        except CertificationError as error:
+            failures.append(error)
         if not found:
-            if self.feedback:
-                require_stabilisable(system.A.middle, system.B.middle, self.split, system.labels("states"))
+            require_stabilisable(system.A.middle, system.B.middle, self.split, system.labels("states"))
             raise failures[0]
         return min(found, key=lambda certificate: certificate.bound)
 
-    def _without_feedback(self, plain: Reduction) -> LinearCertificate:
+    def _without_feedback(self, plain: Reduction, rival: float) -> list[LinearCertificate]:
+        """The certificate for v = û, or none if its true error is plainly above the `rival` bound."""
         try:
-            if self.split.lasting and not plain.exact:
+            if self.split.lasting and (not plain.exact or self.split.lasting[0].real > 0):
                 raise CertificationError("", "exact modes")
-            return self._proved(self._mismatch(plain), np.zeros(plain.Q.shape[:1] + plain.P.shape[:1]))
+            mismatch, K = self._mismatch(plain), np.zeros((len(plain.Q), len(plain.P)))
+            if np.isfinite(rival) and not mismatch.has_free and 4 * rival < gains.estimate(mismatch, K) < np.inf:
+                return []
+            return [self._proved(mismatch, K)]
         except CertificationError as error:
             if error.condition != "exact modes":
                 raise
             raise CertificationError(
-                f"the mode at {mode_text(self.split.lasting[0])} does not decay, and the small model can't copy it "
-                "exactly, so without feedback the least mismatch gathers in it for ever. Use feedback=True.",
+                f"the mode at {mode_text(self.split.lasting[0])} does not decay, so without feedback the least "
+                "mismatch, even of rounding, gathers in it for ever. Use feedback=True.",
                 "stability",
             ) from None
 
     def _with_feedback(self, plain: Reduction, truncated: bool, passive: bool) -> LinearCertificate:
         system = self.premises.system
-        require_stabilisable(system.A.middle, system.B.middle, self.split, system.labels("states"))
-        failures, ranked = [], []
-        least = least_squares(system, plain, keep_dynamics=truncated)
-        # The plain model serves a given P only where the least D has no bound.
-        for reduction in [least, replace(plain, exact=0)][: 1 + passive]:
-            if ranked and not truncated:
-                break
-            try:
-                mismatch = self._mismatch(reduction)
-                ranked += [(gains.estimate(mismatch, K), mismatch, K) for K in self._gains(mismatch)]
-            except CertificationError as error:
-                failures.append(error)
-        for _, mismatch, K in sorted(ranked, key=lambda entry: entry[0]):
-            try:
-                return self._proved(mismatch, K)
-            except CertificationError as error:
-                failures.append(error)
-        raise failures[-1 if ranked else 0] if failures else self._no_gain()
+        failures = []
+        least, simple = least_squares(system, plain, keep_dynamics=truncated), replace(plain, exact=0)
+        # With a given P, the plain model serves only where the one of least ‖D‖ has no bound.
+        for reductions in [[least, simple]] if truncated else [[least], [simple]][: 1 + passive]:
+            ranked = []
+            for reduction in reductions:
+                try:
+                    mismatch = self._mismatch(reduction)
+                    ranked += [(gains.estimate(mismatch, K), mismatch, K) for K in self._gains(mismatch)]
+                except CertificationError as error:
+                    failures.append(error)
+            # The estimate knows nothing of rounding, so the first in rank may prove worse than the next.
+            found: list[LinearCertificate] = []
+            for guess, mismatch, K in sorted(ranked, key=lambda entry: entry[0]):
+                if found and min(certificate.bound for certificate in found) <= 1.2 * guess:
+                    break
+                try:
+                    found.append(self._proved(mismatch, K))
+                except CertificationError as error:
+                    failures.append(error)
+            if found:
+                return min(found, key=lambda certificate: certificate.bound)
+        raise failures[0] if failures else self._no_gain()
 
     def _gains(self, mismatch: Mismatch) -> Iterator[Floats]:
         m, n = mismatch.small.Q.shape[0], len(mismatch.small.P)
@@ -158,11 +173,13 @@ class Search:
         unheld = np.r_[D * (not len(rows)) / (terms.max() or 1.0), gap / (abs(outputs).max() or 1.0)]
 
         basis, settling = np.eye(order), 0
-        if unheld.any():
+        # An input with limits needs Q x̂ to be bounded as well.
+        if unheld.any() or (reduction.Q[np.isfinite(system.input_limits).any(axis=1)].any() and not len(rows)):
             split = split_modes(reduction.A, 1e-13 * (speed(A) or 1.0))
-            basis, settling = (split.right if split.lasting and split.settling else basis), split.settling
-            free = basis[:, settling:] / np.linalg.norm(basis[:, settling:], axis=0)
-            if abs(unheld @ free).max(initial=0) > NEGLIGIBLE and np.isinf(premises.state_bound):
+            settling = split.settling
+            if 0 < settling < order:
+                basis = np.hstack([np.linalg.qr(part)[0] for part in np.hsplit(split.right, [settling])])
+            if abs(unheld @ basis[:, settling:]).max(initial=0) > NEGLIGIBLE and np.isinf(premises.state_bound):
                 raise CertificationError(
                     f"the small model has a mode at {mode_text(split.lasting[0])} that does not decay, and the error "
                     "grows with it. Give residual_bound, a limit on D x̂, or state_bound, a limit on x̂; a controller "

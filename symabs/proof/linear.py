@@ -24,6 +24,8 @@ from symabs.proof.linear_response import Response
 from symabs.proof.linear_system import LinearSystem, Matrices
 from symabs.proof.matrices import inverse, product
 
+# A steady input can attain the L1 norm. This keeps a simulation's own small error from seeming to pass it.
+_HEADROOM = 1.0002
 START_ROUNDING = 2.0**-46  # a start on the range of P is covered to this share of state_bound
 
 
@@ -185,7 +187,7 @@ class LinearProof:
         q = system.C.shape[0]
         by_state = joined([[mismatch.output_gap], [product(small.Q, small.basis)]])
         outputs = joined([[joined([[system.C], [K]]), by_state[:, :s]]])
-        settled = response.integral(outputs, mismatch.columns, q) + weighed(by_state[:, s:], mismatch.free)
+        settled = response.integral(outputs, mismatch.columns, q) * _HEADROOM + weighed(by_state[:, s:], mismatch.free)
         settled += response.envelope(outputs, np.r_[mismatch.start_slack, np.zeros(s)])
 
         radii = np.r_[premises.initial_error, np.zeros(s)]

@@ -53,7 +53,7 @@ class Response:
     def __init__(self, A: Interval, what: str) -> None:
         if not np.isfinite(A.magnitude).all():
             raise CertificationError(f"the matrix of {what} overflows. Rescale the system.", "stability", "numerical")
-        self._scale = linalg.matrix_balance(A.middle, permute=False, separate=True)[1][0]
+        self._scale = balancing(A.middle)
         A = A * self._scale / self._scale[:, None]
         self._A = A.middle
         self._rounding = (len(self._A) + 16) * EPS
@@ -67,7 +67,9 @@ class Response:
         if not (decay > 0 and least > 0):
             mode = max(np.linalg.eigvals(self._A), key=lambda value: value.real)
             raise CertificationError(
-                f"{what} is not stable by more than rounding: its slowest mode is at {mode_text(mode)}.", "stability"
+                f"{what}, whose slowest mode is at {mode_text(mode)}, is unstable, or too sensitive for its decay to "
+                "be shown in double precision. Rescale the states, or add inputs that reach the slow modes.",
+                "stability",
             )
         self.area = float(up(2 * greatest / decay, _SUMS))
         self.overshoot = float(up(math.sqrt(greatest / least), _SUMS))
@@ -104,7 +106,7 @@ class Response:
 
         step = 2.0 ** math.floor(math.log2(0.05 / _norm_bound(abs(self._A))))
         ladder = [linalg.expm(self._A.T * step)]
-        for _ in range(int(np.clip(_MOST_WORK / max(state.size * len(self._A), 1), 200, _MOST_STRETCHES))):
+        for count in range(int(np.clip(_MOST_WORK / max(state.size * len(self._A), 1), 200, _MOST_STRETCHES))):
             # What the defect may be, in the units of the state. An output that is nearly 0 does not set it.
             shares = (value / gain)[focus][gain[focus] > 0]
             allowed = TOLERANCE * max(shares.min(), 1e-3 * shares.max()) if len(shares) else np.inf
@@ -129,7 +131,7 @@ class Response:
 
             trial = _control_points(samples[-2 * _DEGREE - 1 :: 2])
             found, rounding = self._defect(trial, _norms(trial), 2 * length)
-            if found <= max(allowed / (64 * _PIECES), 4 * rounding):
+            if found <= max(allowed / ((8 + count / 2) * _PIECES), 4 * rounding):
                 step, ladder = 2 * step, ladder[1:]
         total = up(value + gain * (defect + _norms(state).sum()), _SUMS)
         return np.where(gain == 0, 0.0, np.where(total >= 0, total + _UNDERFLOW, np.inf))
@@ -139,6 +141,19 @@ class Response:
         found = _norms(_mixed(_SLOPE, points) - _times(points, length * self._A.T)).sum()
         rounding = (length * self._unsure + 16 * EPS * abs(_SLOPE).sum(axis=0).max()) * sizes.sum()
         return found / len(points), rounding / len(points)
+
+
+def balancing(A: Floats) -> Floats:
+    """Powers of two d for which A d / d[:, None] has rows and columns of like size.
+
+    Left alone, LAPACK would shrink a chain of integrators to the size of its rounding. The slowest
+    rate that is not 0, put on the diagonal, stops it there.
+    """
+    sizes = np.where(abs(A) > 1e-14 * abs(A).max(), abs(A), 0.0)
+    rates = abs(np.linalg.eigvals(sizes * np.sign(A)))
+    clear = rates[rates > max(1e-4 * rates.max(), 1e-7 * sizes.max())]
+    floor = clear.min() if len(clear) else sizes.max()
+    return linalg.matrix_balance(sizes + floor * np.eye(len(A)), permute=False, separate=True)[1][0]
 
 
 def mode_text(mode: complex) -> str:
