@@ -26,7 +26,7 @@ class Summary:
     @property
     def partition(self) -> Any:
         abstraction = getattr(self.study.certificate, "abstraction", None)
-        return None if abstraction is None else abstraction.partition
+        return getattr(abstraction or self.study.certificate, "partition", None)
 
     @property
     def quadratic(self) -> Any:
