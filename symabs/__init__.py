@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from symabs.errors import SymabsError as SymabsError
     from symabs.errors import SynthesisError as SynthesisError
     from symabs.errors import VerificationError as VerificationError
+    from symabs.exporting import export as export
     from symabs.linear import abstract_linear as abstract_linear
     from symabs.logic import Formula as Formula
     from symabs.logic import formula as formula
@@ -43,6 +44,10 @@ if TYPE_CHECKING:
     from symabs.reading import read_coupling as read_coupling
     from symabs.reading import read_table as read_table
     from symabs.reporting import Study as Study
+    from symabs.sampling import Batch as Batch
+    from symabs.sampling import Validation as Validation
+    from symabs.sampling import monte_carlo as monte_carlo
+    from symabs.sampling import sweep as sweep
     from symabs.simulation import Run as Run
     from symabs.simulation import simulate as simulate
     from symabs.storage import load as load
@@ -56,6 +61,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Abstraction": "aggregation",
     "Agent": "model",
+    "Batch": "sampling",
     "Certificate": "certification.base",
     "CertificationError": "errors",
     "Controller": "synthesis",
@@ -77,6 +83,7 @@ _HOMES = {
     "SymabsError": "errors",
     "SynthesisError": "errors",
     "Table": "reading",
+    "Validation": "sampling",
     "VerificationError": "errors",
     "abstract_linear": "linear",
     "aggregate": "aggregation",
@@ -84,15 +91,18 @@ _HOMES = {
     "check_simulation_function": "certification.simulation_function",
     "compose": "composition.search",
     "equitable_refinement": "partitioning",
+    "export": "exporting",
     "find_partition": "partitioning",
     "formula": "logic",
     "hat": "model",
     "load": "storage",
     "monitor": "logic",
+    "monte_carlo": "sampling",
     "read_coupling": "reading",
     "read_table": "reading",
     "simulate": "simulation",
     "stress": "adversary",
+    "sweep": "sampling",
     "synthesize": "synthesis",
     "to_casadi": "compiler",
     "variable": "logic",

@@ -3,6 +3,7 @@
 import click
 
 from symabs import __version__
+from symabs.cli.export import export
 from symabs.cli.monitor import monitor
 from symabs.cli.new import new
 from symabs.cli.partition import partition
@@ -24,3 +25,4 @@ main.add_command(new)
 main.add_command(verify)
 main.add_command(monitor)
 main.add_command(partition)
+main.add_command(export)

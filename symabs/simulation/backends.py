@@ -49,7 +49,7 @@ class Backend:
         out[self.program.small] = self.small_rates
 
     def observe(self) -> Sequence[Floats]:
-        """The real inputs asked for, the real outputs, and the small model's inputs and outputs, until the next call."""
+        """The real inputs asked for and outputs, then the small model's. The next call overwrites them."""
         self.complete()
         self.run("inputs", self._observed[0])
         self.run("outputs", self._observed[1])
@@ -152,7 +152,8 @@ class _Loop:
 
 def _plan(routine: Routine) -> tuple[list[int], set[int], dict[int, Any]]:
     """The chunks' edges, the arguments that are level in each, and for the other matrices a fast form or indices."""
-    edges, levels, products = [np.append(np.arange(0, routine.count, _CHUNK), routine.count)], set(), {}
+    edges, levels = [np.append(np.arange(0, routine.count, _CHUNK), routine.count)], set()
+    products: dict[int, Any] = {}
     for k, source in enumerate(routine.sources.values()):
         if isinstance(source, slice):
             continue

@@ -36,7 +36,8 @@ __attribute__((flatten)) void loop{index}(
     for (; first < last; first += {tile}) {{
         const int64_t count = last - first < {tile} ? last - first : {tile};
         const double *columns[{width}];
-        for (int k = 0; k < {arguments}; k++) columns[k] = column(sources + k, pool, first, count, tiles[k], levels + k);
+        for (int k = 0; k < {arguments}; k++)
+            columns[k] = column(sources + k, pool, first, count, tiles[k], levels + k);
 #if defined(__clang__)
 #pragma clang loop vectorize(assume_safety)
 #else

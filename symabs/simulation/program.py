@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -27,7 +27,7 @@ Key = tuple[str, str]
 # For each block, the range to which each of its inputs is clipped.
 Ranges = tuple[tuple[tuple[float, float], ...], ...]
 # A slice or an array has one value per member, or one for all.
-Source = slice | Floats | sparse.csr_array
+Source: TypeAlias = slice | Floats | sparse.csr_array
 
 _JUMPS = (sp.sign, sp.Heaviside, sp.Piecewise, sp.atan2, sp.Abs)
 _KINKS = (sp.Min, sp.Max)

@@ -23,7 +23,7 @@ def chosen_agents(loop: Refinement, record: Any) -> Ints | None:
         return None if record == "all" else np.zeros(0, np.int64)
     if isinstance(record, str | bytes | Mapping) or not isinstance(record, Iterable):
         raise InputError(f'record must be "all", "envelopes" or a list of agent names, not {record!r:.60}.')
-    positions, chosen = {name: index for index, name in enumerate(loop.agents)}, {}
+    positions, chosen = {name: index for index, name in enumerate(loop.agents)}, dict[int, None]()
     for name in record:
         try:
             chosen[positions[name]] = None
@@ -72,9 +72,9 @@ class Recorder:
         widths = {role: len(loop.names[role]) for role in _FIELDS} | {"errors": len(loop.names["outputs"])}
         self._whole = {key: np.empty((2, samples, groups, n)) for key, n in widths.items() if chosen is not None}
         self._by_group = None if chosen is None else Extremes(np.maximum(self._labels, 0), groups)
-        for arrays in (self._real, self._tables, self._whole):
-            if same and arrays:
-                arrays["outputs"] = arrays["states"]
+        if same:
+            self._real["outputs"], self._tables["outputs"] = self._real["states"], self._tables["states"]
+            self._whole |= {"outputs": self._whole["states"]} if self._whole else {}
         self._in_order = {
             role: np.array_equal(positions, np.arange(agents * len(loop.names[role])))
             for role, positions in self._positions.items()

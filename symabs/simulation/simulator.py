@@ -1,6 +1,7 @@
 """`simulate`: from its subject and arguments to a Run."""
 
 import contextlib
+import contextvars
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
@@ -22,10 +23,13 @@ from symabs.simulation.progress import progress_bar
 from symabs.simulation.recorder import Recorder, chosen_agents
 from symabs.simulation.run import Run
 from symabs.simulation.schedule import Schedule, make_schedule
+from symabs.simulation.small import middle
 from symabs.simulation.system import BACKENDS, System, make_backend
 from symabs.simulation.watch import Watch
 
 _TOLERANCES = 1e-12, 1e-2
+# Set by a caller that reports for itself whether a run is covered. Unlike a filter of warnings, it is thread-safe.
+QUIET = contextvars.ContextVar("quiet", default=False)
 _OPEN_LOOPS: "weakref.WeakKeyDictionary[Network, Refinement]" = weakref.WeakKeyDictionary()
 
 
@@ -112,7 +116,7 @@ def simulate(
         except SimulationError as error:
             error.run = result()
             raise
-    if watch.covered_until is not None:
+    if watch.covered_until is not None and not QUIET.get():
         warnings.warn(watch.notes[0], stacklevel=2)
     if controller is None:
         return result()
@@ -189,12 +193,10 @@ def disturbance_profiles(
     profiles = {}
     for name in loop.names["disturbances"]:
         low, high = loop.ranges("disturbances", name)
-        bounded = np.isfinite(low) & np.isfinite(high)
-        middle = np.where(bounded, (np.where(bounded, low, 0) + high) / 2, np.clip(0, low, high))
         ranges = (low, high) if certificate else unlimited((low, high))
         advice = "Change it, or widen its `limits` and certify again."
         quantity = Quantity(f"The disturbance {name}", "agent", loop.agents, *ranges, advice)
-        profiles["disturbances", name] = quantity.profile(given.get(name, middle), schedule.probes(len(low)))
+        profiles["disturbances", name] = quantity.profile(given.get(name, middle(low, high)), schedule.probes(len(low)))
     return profiles
 
 

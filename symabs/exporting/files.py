@@ -1,0 +1,201 @@
+"""`export`: from a subject to its files."""
+
+import os
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import jinja2
+import numpy as np
+
+from symabs import __version__
+from symabs._files import replacing
+from symabs._values import Floats, number, rounded_up
+from symabs.certification.base import Certificate
+from symabs.certification.refinement import Refinement
+from symabs.compiler import casadi_expressions
+from symabs.errors import InputError
+from symabs.exporting import text
+from symabs.exporting.outline import Function, agent_kinds, group_kind, signal_names
+from symabs.simulation.arguments import named, read_initial, small_start
+from symabs.simulation.equations import build_equations, stack
+from symabs.simulation.schedule import make_schedule
+from symabs.simulation.simulator import disturbance_profiles, input_profiles, parts_of, signal_profiles
+from symabs.simulation.small import SmallModel, by_state, middle
+
+_SOURCES = ("model.h", "model.c", "network.c", "tables.h", "simulator.c", "example.c")
+_INSTANT = 1e-100
+
+
+def export(
+    subject: Any,
+    folder: str | os.PathLike[str],
+    *,
+    name: str = "symabs",
+    initial: Any = None,
+    duration: float = 10,
+    inputs: Any = None,
+    signals: Any = None,
+    disturbances: Any = None,
+) -> tuple[Path, ...]:
+    """Write a certificate's closed loop, a Network or an Agent into `folder`, and return the files.
+
+    They are C99 that needs only libm, and serialised CasADi functions. A controller stands for its subject: its
+    optimiser is not exported. `name` starts the name of every file and of everything that the header declares.
+
+    The other arguments set up the example program. They are those of `simulate`, held at their values for t = 0.
+    What is left out lies in the middle of its range, and the groups' inputs are those that move them least.
+    """
+    _, certificate, loop = parts_of(subject)
+    if not isinstance(name, str) or not isinstance(folder, str | os.PathLike):
+        raise InputError("export needs a path as its folder, and text as its name.")
+    prefix, kinds = text.identifier(name).lower(), agent_kinds(loop)
+    groups = group_kind(loop, loop.guide) if loop.guide else None
+    names = dict(loop.names) | {"signals": signal_names(loop)}
+    for role in ("states", "inputs", "outputs"):
+        names[f"group_{role}"] = [str(v) for v in getattr(loop.guide.model, role)] if loop.guide else []
+    context = {
+        "p": prefix,
+        "P": prefix.upper(),
+        "version": __version__,
+        "promise": _promise(certificate),
+        "agents": loop.agents,
+        "names": names,
+        "kinds": kinds,
+        "groups": groups,
+        "sent": sum(len(block.sends) * len(block.members) for block in loop.blocks),
+        "shared": len(loop.guide.shared) if loop.guide else 0,
+        "duration": number(duration, "duration", above=0),
+        "example": _example(loop, certificate, initial, inputs, signals, disturbances),
+    }
+    environment = _environment()
+    contents = {source: environment.get_template(f"{source}.j2").render(context) for source in _SOURCES}
+    parts = [function for kind in (*kinds, *filter(None, [groups])) for function in kind.functions.values()]
+    functions = [*map(_casadi, parts), _network(loop)]
+
+    paths = tuple(Path(folder, f"{prefix}_{file}") for file in (*contents, *(f"{f.name()}.casadi" for f in functions)))
+    with replacing(paths) as drafts:
+        for draft, content in zip(drafts, contents.values(), strict=False):
+            draft.write_text(content, encoding="ascii", newline="")
+        for draft, function in zip(drafts[len(contents) :], functions, strict=True):
+            function.save(str(draft))
+    return paths
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("symabs.exporting"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {
+        "comment": text.comment,
+        "literal": text.literal,
+        "identifiers": text.identifiers,
+        "wrapped": lambda prose: "\n   ".join(textwrap.wrap(prose, 114, break_long_words=False)),
+        "strings": lambda items: text.listed([text.string(item) for item in items]),
+        "doubles": lambda values: text.listed([text.literal(value) for value in np.ravel(values).tolist()]),
+        "integers": lambda values: text.listed([str(value) for value in np.ravel(values).tolist()]),
+    }
+    return environment
+
+
+def _promise(certificate: Certificate | None) -> list[str]:
+    if certificate is None:
+        return []
+    return [
+        f"No output of any agent is ever further than {rounded_up(certificate.bound)} from the one that it follows. "
+        "That is proved for exact arithmetic and an interface that acts continuously, under these conditions, which "
+        "this code does not check:",
+        *(f"- {sentence}" for sentence in getattr(certificate, "assumptions", ["Those of the certificate."])),
+    ]
+
+
+def _example(
+    loop: Refinement, certificate: Certificate | None, initial: Any, inputs: Any, signals: Any, disturbances: Any
+) -> dict[str, Floats]:
+    """The example's state and given values, laid out as in C."""
+    guide, count, known = loop.guide, len(loop.agents), signal_names(loop)
+    schedule = make_schedule(_INSTANT, _INSTANT, None, None, False, 1)
+    if initial is None and guide and certificate:
+        initial = by_state(loop, guide.lift @ middle(*certificate.region.states.T))
+    elif initial is None:
+        initial = {name: middle(*loop.ranges("states", name)) for name in loop.names["states"]}
+    states = read_initial(loop, initial)
+    small = small_start(loop, states, certificate.region) if certificate else np.zeros(0)
+
+    typical = {name: float(np.nan_to_num(np.fmax.reduce(middle(*loop.ranges("signals", name))))) for name in known}
+    if certificate:
+        ranges = certificate.region.signals.reshape(-1, 2).T
+        typical |= zip(map(str, certificate.reduced.signals), middle(*ranges).tolist(), strict=True)
+    profiles = signal_profiles(loop, certificate, None, typical | named(signals, known, "signals"), schedule)[0]
+    profiles |= disturbance_profiles(loop, certificate, disturbances, schedule)
+    if inputs is not None or not certificate:
+        profiles |= input_profiles(loop, certificate, inputs, schedule)
+    now = {key: profile(0.0) for key, profile in profiles.items()}
+
+    def table(role: str, names: Any, rows: int) -> Floats:
+        return np.array([np.broadcast_to(now.get((role, name), 0.0), rows) for name in names]).reshape(-1, rows).T
+
+    if guide is None or certificate is None:
+        drive = table("inputs", loop.names["inputs"], count)
+    elif inputs is None:
+        drive = SmallModel(guide, certificate.region).steadiest(
+            small, table("signals", map(str, guide.model.signals), 1)
+        )
+    else:
+        layout, drive = guide.layout["inputs"], np.zeros(len(guide.model.inputs))
+        drive[layout.index[layout.index >= 0]] = table("inputs", layout.names, len(layout.index))[layout.index >= 0]
+    return {
+        "state": np.concatenate([states.ravel(), small]),
+        "inputs": drive.ravel(),
+        "signals": table("signals", known, 1).ravel(),
+        "disturbances": table("disturbances", loop.names["disturbances"], count).ravel(),
+    }
+
+
+def _casadi(function: Function) -> Any:
+    """One scalar argument for each field that it reads, under the same name."""
+    values = {field.symbol: ca.SX.sym(field.name) for field in function.reads}
+    result = ca.cse(ca.densify(ca.vertcat(ca.SX(0, 1), *casadi_expressions(function.expressions, values))))
+    names = [field.name for field in function.reads]
+    return ca.Function(function.name, list(values.values()), [result], names, text.identifiers([*names, "result"])[-1:])
+
+
+def _network(loop: Refinement) -> Any:
+    """The whole closed loop, with the arguments and the layout of the C."""
+    guide, count, names = loop.guide, len(loop.agents), loop.names
+    small, known = len(guide.model.states) if guide else 0, signal_names(loop)
+    sizes = {
+        "state": count * len(names["states"]) + small,
+        "inputs": len(guide.model.inputs) if guide else count * len(names["inputs"]),
+        "signals": len(known),
+        "disturbances": count * len(names["disturbances"]),
+    }
+    arguments = {name: ca.MX.sym(name, size) for name, size in sizes.items()}
+    given = {("signals", name): arguments["signals"][i] for i, name in enumerate(known)}
+    for role in ("disturbances", "inputs"):
+        columns, index = names[role], np.arange(count * len(names[role])).reshape(count, len(names[role]))
+        if guide and role == "inputs":
+            columns, index = guide.layout[role].names, guide.layout[role].index
+        for name, places in zip(columns, index.T, strict=True):
+            if places.max() >= 0:
+                given[role, name] = arguments[role][np.maximum(places, 0).tolist(), 0]
+    equations = build_equations(loop, {key: value.numel() for key, value in given.items()}, None)
+
+    def spread(values: Any, places: Any, size: int) -> Any:
+        if not len(places):
+            return ca.MX.zeros(size)
+        back = np.zeros(size, dtype=int)
+        back[places] = 1 + np.arange(len(places))
+        return stack([ca.MX.zeros(1), values])[back.tolist(), 0]
+
+    places = np.concatenate([loop.positions("states"), sizes["state"] - small + np.arange(small)])
+    inner = [arguments["state"][places.tolist(), 0], ca.MX(0, 1), *given.values()]
+    results = [spread(equations.derivative(*inner), places, sizes["state"])]
+    for role, values in zip(("inputs", "outputs"), equations.observe(*inner), strict=False):
+        results.append(spread(values, loop.positions(role), count * len(names[role])))
+    return ca.Function("network", list(arguments.values()), results, list(sizes), ["rates", "real_inputs", "outputs"])

@@ -1,0 +1,160 @@
+"""`monte_carlo`: random runs, each compared with its proved bounds."""
+
+import inspect
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from symabs._values import FrozenMap, suggest
+from symabs.errors import InputError, SimulationError
+from symabs.sampling.batch import Batch, report
+from symabs.sampling.draws import drawn
+from symabs.sampling.workers import generator, pack, run_all, whole_number
+from symabs.simulation import Run, simulate
+from symabs.simulation.simulator import QUIET, parts_of
+
+# An error may pass its bound by this share of the output's size, or by ten times the tolerance, in integration.
+_SLACK = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Batch):
+    """Each of `results` maps "max_error", "share", "within_bounds", "covered_until", "satisfied" and "robustness" to
+    that sample's value, and "measure" to what `measure` returned.
+
+    Errors count only while the certificate covers the run. "share" is the largest ratio of an error to its own bound.
+    """
+
+    seed: int
+    _work: bytes
+
+    @property
+    def max_error(self) -> float | None:
+        """The largest error in any sample. None without a certificate."""
+        return max(self._values("max_error").values(), default=None)
+
+    @property
+    def violations(self) -> tuple[int, ...]:
+        """The samples in which an error passed its bound. There should be none."""
+        return tuple(index for index, within in self._values("within_bounds").items() if not within)
+
+    @property
+    def worst(self) -> int | None:
+        """The sample with the least robustness under a controller, or else with the largest error."""
+        values = {index: -value for index, value in self._values("robustness").items()} or self._values("max_error")
+        return max(values, key=values.__getitem__, default=None)
+
+    def replay(self, sample: int) -> Run:
+        """The whole run of one sample, simulated again here."""
+        if whole_number(sample, "sample", 0) >= len(self.results):
+            raise InputError(f"There are {len(self.results)} samples, so none has the index {sample}.")
+        trial = pickle.loads(self._work)
+        return simulate(trial.subject, **trial.arguments(generator(self.seed, int(sample))))
+
+    def _values(self, key: str) -> dict[int, Any]:
+        return {index: own[key] for index, own in enumerate(self.results) if own and own[key] is not None}
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self.results)} samples, {len(self.failures)} failed"]
+        if self.max_error is not None:
+            parts.append(f"largest error {self.max_error:.4g}, {len(self.violations)} beyond their bounds")
+        if left := self._values("covered_until"):
+            parts.append(f"{len(left)} left the certificate")
+        if self._values("robustness"):
+            verdicts = list(self._values("satisfied").values())
+            parts.append(f"specification met in {sum(verdicts)}, violated in {len(verdicts) - sum(verdicts)}")
+        return f"Validation({'; '.join(parts)})"
+
+
+def monte_carlo(
+    subject: Any,
+    *,
+    samples: int = 100,
+    seed: int = 0,
+    draw: Callable[[np.random.Generator], Mapping[str, Any]] | None = None,
+    measure: Callable[[Run], Any] | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **simulation: Any,
+) -> Validation:
+    """Simulate `samples` random cases, and compare each with the bounds and the specification. This proves nothing.
+
+    The further keywords go to `simulate`, and `duration` is needed. `draw(random)` may return more of them for
+    each sample. The initial state, inputs, signals and disturbances that neither gives are drawn from what the
+    certificate allows, or else from the agents' `limits`. `measure(run)` adds a result of your own.
+
+    `executor` is as in `sweep`. A sample depends on `seed` and its index alone.
+    """
+    parts_of(subject)
+    samples, seed = whole_number(samples, "samples", 1), whole_number(seed, "seed", 0)
+    for name, function in {"draw": draw, "measure": measure}.items():
+        if function is not None and not callable(function):
+            raise InputError(f"{name} must be a function, not {function!r:.60}.")
+    _check(simulation)
+    if draw is None and "duration" not in simulation:
+        raise InputError("monte_carlo needs the argument duration.")
+    work = pack(_Trial(subject, simulation, draw, measure))
+    results, failures = run_all(work, [None] * samples, seed, executor, progress)
+    if (
+        len(failures) == samples
+        and len({(f.kind, f.message) for f in failures}) == 1
+        and failures[0].kind == "InputError"
+    ):
+        raise InputError(failures[0].message)
+    report(failures, samples)
+    return Validation((FrozenMap(),) * samples, results, failures, seed, work)
+
+
+def _check(arguments: Any) -> None:
+    known = [name for name in list(inspect.signature(simulate).parameters)[1:] if name not in ("record", "progress")]
+    if not isinstance(arguments, Mapping):
+        raise InputError(f"draw must return arguments of simulate, as in {{'initial': ...}}, not {arguments!r:.60}.")
+    for name in arguments:
+        if name not in known:
+            raise InputError(f"monte_carlo takes no argument {name!r}. {suggest(str(name), known)}")
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    subject: Any
+    simulation: Mapping[str, Any]
+    draw: Any
+    measure: Any
+
+    def arguments(self, random: np.random.Generator) -> dict[str, Any]:
+        _check(own := self.draw(random) if self.draw else {})
+        given = dict(self.simulation)
+        for name, value in own.items():
+            both = name != "saturate" and isinstance(value, Mapping) and isinstance(given.get(name), Mapping)
+            given[name] = {**given[name], **value} if both else value
+        return drawn(self.subject, given, random)
+
+    def __call__(self, _: None, random: np.random.Generator) -> Mapping[str, Any]:
+        arguments = self.arguments(random)
+        token = QUIET.set(True)
+        try:
+            run = simulate(self.subject, progress=False, **arguments)
+        except SimulationError as error:
+            # What drawn inputs do once they have left the certificate is of no concern.
+            own = self.draw or self.measure or {"inputs", "hold", "saturate"} & set(self.simulation)
+            if own or "inputs" not in arguments or error.run is None or error.run.covered_until is None:
+                raise
+            run = error.run
+        finally:
+            QUIET.reset(token)
+        result = dict.fromkeys(("max_error", "share", "within_bounds")) | _compared(run, arguments.get("tolerance", 0))
+        result |= {name: getattr(run, name) for name in ("covered_until", "satisfied", "robustness")}
+        return FrozenMap(result | ({"measure": self.measure(run)} if self.measure else {}))
+
+
+def _compared(run: Run, tolerance: float) -> dict[str, Any]:
+    if run.errors is None or run.bounds is None:
+        return {}
+    covered = ~np.isnan(run.errors + run.bounds)
+    slack = max(_SLACK, 10 * tolerance) * (np.fmax.reduce(np.abs(run.outputs), axis=(0, 1)) + 0.1)
+    shares = (run.errors / (run.bounds + slack))[covered]
+    share = float(shares.max(initial=0.0))
+    return {"max_error": float(run.errors[covered].max(initial=0.0)), "share": share, "within_bounds": share <= 1}
