@@ -2,9 +2,7 @@
 
 import io
 import math
-import struct
 import warnings
-import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -14,13 +12,13 @@ from scipy import sparse
 from symabs._values import listing, suggest
 from symabs.errors import InputError
 from symabs.model.names import typed
+from symabs.reading.matlab import check_structure
 from symabs.reading.matpower import case_edges
 from symabs.reading.meaning import Edges, Matrix, Request, square
 from symabs.reading.sheet import Sheet
 from symabs.reading.table import table_of
-from symabs.reading.text import MOST_BYTES, MOST_CELLS, MOST_ROWS, decode, limit, open_archive, option, reading_as
+from symabs.reading.text import MOST_CELLS, MOST_ROWS, decode, limit, open_archive, option, reading_as
 
-_COMPRESSED = 15
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
@@ -81,7 +79,7 @@ def read_mat(raw: bytes, request: Request) -> Edges | Matrix:
         raise InputError(f"{path} is in MATLAB's format 7.3 or in Octave's own. Save it again with save(..., '-v7').")
     with reading_as(path, "a MATLAB file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        limit(path, _unpacked_size(raw), MOST_BYTES, "bytes once unpacked")
+        check_structure(path, raw)
         listed = [item for item in whosmat(io.BytesIO(raw)) if item[2] not in ("function", "object", "opaque")]
         for name, shape, kind in listed:
             limit(path, shape[1] if kind == "sparse" else math.prod(shape), MOST_CELLS, f"entries in {name}")
@@ -103,19 +101,6 @@ def read_mat(raw: bytes, request: Request) -> Edges | Matrix:
             places = [[f"{part} row {i + 1}" for i in range(len(v))] for part, v in (("bus", bus), ("branch", branch))]
             return case_edges(bus, branch, request, *places)
         return _chosen(variables, "a MATLAB file", 1, request)
-
-
-def _unpacked_size(raw: bytes) -> int:
-    """The size of a MATLAB file's variables, as they declare it."""
-    order = {b"IM": "<", b"MI": ">"}.get(raw[126:128])
-    position, total = 128, 0
-    while order and position + 8 <= len(raw):
-        kind, size = struct.unpack_from(f"{order}II", raw, position)
-        position += 8
-        head = zlib.decompressobj().decompress(raw[position : position + 4096], 8) if kind == _COMPRESSED else None
-        total += size if head is None else struct.unpack(f"{order}II", head)[1]
-        position += size
-    return total
 
 
 def read_numpy(raw: bytes, request: Request) -> Matrix:

@@ -129,7 +129,7 @@ def _is_matrix(rows: list[list[str]], wide_suffices: bool) -> bool:
     values = np.zeros((len(rows),) * 2)
     for i, row in enumerate(rows):
         values[i, : len(row)] = [value_of(cell, "," if "," in cell else ".") for cell in row]
-    named = (values[:, :2] >= 0).all() and not (values[:, :2] % 1).any()
+    named = (values[:, :2] >= 0).all() and (values[:, :2] == np.floor(values[:, :2])).all()
     return not named or not values.diagonal().any()
 
 

@@ -78,7 +78,7 @@ def test_each_format_is_known_by_its_suffix_or_its_contents(write, name):
         np.testing.assert_array_equal(coupling.matrix.toarray()[:2, :2], [[-4, 4], [4, -4]])
 
 
-@pytest.mark.parametrize("name", [name for name in SAMPLES if not name.endswith(".mat")])
+@pytest.mark.parametrize("name", SAMPLES)
 def test_a_damaged_file_is_read_or_refused_as_bad_input(write, name):
     content, draw, refused = SAMPLES[name][0], random.Random(0), 0
     content = content if isinstance(content, bytes) else content.encode()
@@ -90,6 +90,17 @@ def test_a_damaged_file_is_read_or_refused_as_bad_input(write, name):
         except sa.InputError as error:
             refused += name in str(error)
     assert refused > 10
+
+
+def test_no_damaged_byte_in_a_matlab_file_crashes_its_reader(write):
+    content = saved(scipy.io.savemat, {"A": sparse.csc_array([[0, 1.0], [1, 0]]), "s": {"v": [1.0, 2]}})
+    refused = 0
+    for position in range(128, len(content)):
+        try:
+            sa.read_coupling(write(content[:position] + b"\xc8" + content[position + 1 :], "a.mat"))
+        except sa.InputError as error:
+            refused += not isinstance(error.__cause__, MemoryError)
+    assert refused > 100
 
 
 def huge_array():
