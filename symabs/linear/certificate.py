@@ -102,7 +102,7 @@ class LinearCertificate(Certificate):
     @cached_property
     def quadratic(self) -> SimulationFunction | None:
         """The paper's certificate; None where none was found."""
-        return self.ellipsoid and SimulationFunction(self.proof.mismatch, self.ellipsoid)
+        return SimulationFunction(self.proof.mismatch, self.ellipsoid) if self.ellipsoid else None
 
     @property
     def output_bounds(self) -> Floats:

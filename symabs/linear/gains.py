@@ -50,7 +50,8 @@ def riccati_gains(A: Floats, B: Floats, C: Floats, limit: float, *, gentle: bool
 
 def _up_to(A: Floats, B: Floats, weight: Floats, limit: float) -> list[Floats]:
     """The gains within the limit that a secant search on the price of input meets on its way there."""
-    found, price, slope, last = [], 0.9 * limit, 1.0, None
+    found: list[Floats] = []
+    price, slope, last = 0.9 * limit, 1.0, None
     for _ in range(8):
         K = riccati_gain(A, B, weight, price)
         if K is None:
@@ -58,7 +59,7 @@ def _up_to(A: Floats, B: Floats, weight: Floats, limit: float) -> list[Floats]:
                 break
             price /= 100
             continue
-        size = max(np.linalg.norm(K, 2), 1e-300)
+        size = max(float(np.linalg.norm(K, 2)), 1e-300)
         if size <= limit:
             found.append(K)
             if size >= 0.7 * limit:

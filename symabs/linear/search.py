@@ -136,7 +136,7 @@ class Search:
         needed = gains.gentlest_gain(system.A.middle, system.B.middle)
         advice = "The inputs barely reach it: add an input, or rescale the states."
         if needed is not None:
-            size = np.linalg.norm(needed, 2)
+            size = float(np.linalg.norm(needed, 2))
             advice = f"One of norm {rounded_up(size)} does. "
             advice += "Raise max_gain." if size > self.limit else "Raise max_gain, or try another method."
         return CertificationError(

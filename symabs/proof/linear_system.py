@@ -126,7 +126,7 @@ def _of_network(network: Network) -> LinearSystem:
         evaluate = Evaluator({p: Interval(network.parameters[p.name][own]) for p in kind.parameters})
         for row, what, expression in rows:
             for variable, coefficient in _coefficients(kind, what, expression).items():
-                value, column = evaluate(coefficient), columns.get(variable, -1)
+                value, column = evaluate(coefficient), columns.get(variable, np.full(len(own), -1))
                 if not np.isfinite(value.magnitude).all():
                     agent = network.names[int(own[np.argmin(np.isfinite(value.magnitude))])]
                     raise ModelError(f"{what} holds {coefficient}, which has no finite value for agent {agent!r}.")

@@ -122,7 +122,7 @@ def _read_premises(system: LinearSystem, groups: Any, part: Any) -> LinearPremis
 def _read_small_model(premises: LinearPremises, part: Any, interface: Any, modes: Any) -> SmallModel:
     system, partition = premises.system, premises.partition
     (n, m), drives = system.B.shape, len(premises.input_bound) + len(system.known_sizes)
-    P = read_array(part["P"], (n, partition and _count(system, partition, "states")))
+    P = read_array(part["P"], (n, _count(system, partition, "states") if partition else None))
     order = P.shape[1]
     if not order or premises.rows.shape[1] != order:
         raise Malformed("the small model has no states, or the residual's rows do not fit it")

@@ -1,0 +1,87 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import symabs as sa
+
+# Files of format version 1. They are never written again: every later release must still read them.
+FILES = Path(__file__).parent / "files"
+
+
+@pytest.mark.parametrize(("name", "bound"), [("mass", 0.1256), ("consensus", 0.075019), ("network", 0.36606)])
+def test_files_of_the_first_format_verify(name, bound, tmp_path):
+    certificate = sa.verify(FILES / f"{name}.json")
+    assert certificate.bound == pytest.approx(bound, rel=2e-3)
+    certificate.save(tmp_path / "again.json")
+    assert sa.load(tmp_path / "again.json").reduced == certificate.reduced
+
+
+def test_verifying_loads_no_solver():
+    script = "import sys, symabs; symabs.verify(sys.argv[1]); print(*sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", script, FILES / "mass.json"], capture_output=True, text=True, check=True
+    )
+    assert not {"casadi", "picos", "cvxopt", "scipy.optimize", "control"} & set(done.stdout.split())
+
+
+def changed(name, path, change, folder):
+    document = part = json.loads((FILES / f"{name}.json").read_text())
+    *parents, key = path.split("/")
+    for parent in parents:
+        part = part[parent]
+    if isinstance(part[key], dict) and callable(change):
+        part[key]["values"] = change(np.array(part[key]["values"])).tolist()
+    else:
+        part[key] = change(part[key]) if callable(change) else change
+    (folder / "changed.json").write_text(json.dumps(document))
+    return folder / "changed.json"
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "change", "condition"),
+    [
+        ("mass", "claims/bound", lambda v: 0.99 * v, "claimed bound"),
+        ("mass", "claims/output_bounds", lambda v: 0.99 * v, "claimed output_bounds"),
+        ("mass", "claims/quadratic_bound", lambda v: 0.99 * v, "claimed quadratic_bound"),
+        ("mass", "premises/input_bound", lambda v: 1.01 * v, "claimed output_bounds"),
+        ("mass", "system/C", lambda v: 1.01 * v, "claimed output_bounds"),
+        ("mass", "system/mass", lambda v: -v, "stability"),
+        ("mass", "small_model/C", lambda v: 1.1 * v, "claimed output_bounds"),
+        ("mass", "interface/K", lambda v: -v, "stability"),
+        ("mass", "quadratic/Z", lambda v: 0.99 * v, "LMI"),
+        ("mass", "quadratic/Z", lambda v: -v, "LMI"),
+        ("mass", "quadratic/decay_rate", 0, "LMI"),
+        ("mass", "modes/basis", lambda v: 0 * v, "coordinates"),
+        ("mass", "modes/settling", 0, "state bound"),
+        ("mass", "modes/exact", 1, "exact modes"),
+        ("consensus", "small_model/B", lambda v: v * (1 + 1e-15), "exact modes"),
+        ("consensus", "modes/exact", 0, "stability"),
+        ("consensus", "interface/K", lambda v: v + 1e-9, "exact modes"),
+        ("network", "premises/residual_bound", lambda v: 2 * v, "claimed output_bounds"),
+        ("network", "modes/shares", lambda v: 0 * v, "claimed output_bounds"),
+    ],
+)
+def test_a_changed_file_does_not_verify(name, path, change, condition, tmp_path):
+    with pytest.raises(sa.VerificationError) as caught:
+        sa.verify(changed(name, path, change, tmp_path))
+    assert caught.value.condition == condition
+
+
+@pytest.mark.parametrize(
+    ("path", "change"),
+    [
+        ("modes/settling", 9),
+        ("premises/input_bound", lambda v: -v),
+        ("premises/initial_error", lambda v: v - 1),
+        ("interface/K", {"shape": [1, 1], "values": [0]}),
+        ("groups", {"names": ["a"], "labels": {"shape": [1], "values": [0]}}),
+        ("system/names", {"states": ["a"], "inputs": ["a"], "outputs": ["a"]}),
+    ],
+)
+def test_a_malformed_file_is_bad_input(path, change, tmp_path):
+    with pytest.raises(sa.InputError, match="malformed"):
+        sa.verify(changed("mass", path, change, tmp_path))
