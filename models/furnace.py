@@ -12,7 +12,7 @@ import sympy as sp
 
 import symabs as sa
 
-T, wall, u, w = sp.symbols("T wall u w")
+T, wall, lag, u, w = sp.symbols("T wall lag u w")
 
 # Each layer's capacity. The firing zone also has a wall, which is too loosely attached to be lumped with the rest.
 LAYERS = {"drying": (4, 6), "firing": (3, 3, 2, 4), "cooling": (3, 2, 5)}
@@ -37,17 +37,20 @@ def zone(name: str, conductance: float, gain: float, initial_error: float) -> sa
     heat[layers[0]] += u
     heat[T] += w - loss(T)
     tangent = loss(MIDDLE) + loss(T).diff(T).subs(T, MIDDLE) * (T - MIDDLE)
-    lump, slow, operating = u + w - tangent, {}, {T: (100, 260), u: (0, 300)}
+    lump = u + w - tangent
+    operating, lift = {T: (100, 260), u: (0, 300)}, dict.fromkeys(layers, T)
+    rates, lumped = {}, {T: lump / sum(capacities)}
     if name == "firing":
+        # The abstraction's second state is how far the wall lags behind the lump.
         heat[layers[0]] -= WALL_CONDUCTANCE * (layers[0] - wall)
-        lump -= WALL_CONDUCTANCE * (T - wall)
-        slow, operating[wall] = {wall: WALL_CONDUCTANCE * (layers[0] - wall) / WALL}, (100, 260)
-    rates = {layer: heat[layer] / capacity for layer, capacity in zip(layers, capacities, strict=True)}
-    lumped = {T: lump / sum(capacities)} | {state: rate.subs(layers[0], T) for state, rate in slow.items()}
+        rates[wall], lift[wall], operating[lag] = WALL_CONDUCTANCE * (layers[0] - wall) / WALL, T - lag, (-5, 5)
+        lumped[T] = (lump - WALL_CONDUCTANCE * lag) / sum(capacities)
+        lumped[lag] = lumped[T] - WALL_CONDUCTANCE * lag / WALL
+    rates |= {layer: heat[layer] / capacity for layer, capacity in zip(layers, capacities, strict=True)}
     return sa.Subsystem(
-        sa.Agent(rates | slow, inputs=[u], coupled={w: T}, outputs=[T]),
+        sa.Agent(rates, inputs=[u], coupled={w: T}, outputs=[T]),
         sa.Agent(lumped, inputs=[u], coupled={w: T}, outputs=[T]),
-        lift=dict.fromkeys(layers, T),
+        lift=lift,
         operating=operating,
         gain=gain,
         initial_error=initial_error,

@@ -38,6 +38,11 @@ class ComposedCertificate(Certificate):
         return tuple(part.name for part in self._parts)
 
     @property
+    def subsystems(self) -> Mapping[str, tuple[Agent, Agent]]:
+        """Each system and its abstraction, by name."""
+        return FrozenMap({part.name: (part.system, part.model) for part in self._parts})
+
+    @property
     def _parts(self) -> tuple[Part, ...]:
         return self.proof.assembly.parts
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import sympy as sp
 from matplotlib.figure import Figure
 
 from symabs import __version__
@@ -67,12 +68,25 @@ def _kinds(summary: Summary) -> Iterator[dict[str, Any]]:
 def _systems(certificate: Any) -> list[tuple[str, list[str]]]:
     """The equations of one real system and of its small model, where they are few enough to read."""
     loop = certificate.refinement
+    if hasattr(certificate, "subsystems"):
+        return [
+            (title, _equations(agent))
+            for name, pair in list(certificate.subsystems.items())[:_MOST_ROWS]
+            for title, agent in zip((name, f"The abstraction of {name}"), pair, strict=True)
+        ]
     if len(loop.agents) > 1 or loop.size > 2 * _MOST_COMPONENTS or loop.blocks[0].constants:
         return []
     return [
         (name, [*(f"{x}′ = {f}" for x, f in a.dynamics.items()), *(f"{y} = {h}" for y, h in a.outputs.items())])
         for name, a in (("The real system", loop.blocks[0].agent), ("The small model", certificate.reduced))
     ]
+
+
+def _equations(agent: Any) -> list[str]:
+    """The first few equations, with short numbers."""
+    lines = [f"{x}′ = {sp.N(f, 4)}" for x, f in agent.dynamics.items()]
+    lines += [f"sends {sp.N(y, 4)} and receives {w}" for w, y in agent.coupled.items()]
+    return lines if len(lines) <= 2 * _MOST_COMPONENTS else [*lines[: 2 * _MOST_COMPONENTS], "…"]
 
 
 def _groups(summary: Summary) -> Iterator[dict[str, Any]]:

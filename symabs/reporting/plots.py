@@ -124,8 +124,10 @@ class Panels:
         return f"C{max(group, 0)}" if count <= _MOST_IN_LEGEND else mpl.colormaps["turbo"]((group + 0.5) / count)
 
     def _centre(self, group: int, name: str) -> Floats | None:
-        names = self.run.names["abstract_outputs"]
-        return self.run.abstract_outputs[:, group, names.index(name)] if name in names else None
+        """The small model's output that the group's agents follow with this one, whatever it is called there."""
+        run = self.run
+        cell = run._follows[run.labels == group, run.names["outputs"].index(name)].max(initial=-1)
+        return run.abstract_outputs.reshape(len(run.time), -1)[:, cell] if cell >= 0 else None
 
     def _members(self, axes: Any, values: Floats) -> None:
         for _, members, colour in self._each_group():

@@ -44,7 +44,8 @@ class Summary:
     @property
     def unit(self) -> str:
         """The unit of the bound with a space before it, where all outputs have the same."""
-        names = self.partition.network.variable_names("outputs") if self.partition else ()
+        certificate, partition = self.study.certificate, self.partition
+        names = partition.network.variable_names("outputs") if partition else certificate.refinement.names["outputs"]
         units = {self.study.units.get(name, "") for name in names}
         return f" {units.pop()}".rstrip() if len(units) == 1 else ""
 

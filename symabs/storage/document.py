@@ -127,6 +127,8 @@ def read_range(part: Any) -> tuple[float, float]:
 
 def dump_name(name: Hashable) -> Any:
     """Text, numbers and tuples of them are kept as they are. Any other name is saved as its text."""
+    if type(name) in (int, str):
+        return name
     if isinstance(name, tuple):
         return [dump_name(part) for part in name]
     name = name.item() if isinstance(name, np.generic) else name
@@ -134,6 +136,8 @@ def dump_name(name: Hashable) -> Any:
 
 
 def read_name(name: Any) -> Hashable:
+    if type(name) in (int, str):
+        return name
     if isinstance(name, dict):
         raise Malformed("a name is an object")
     return tuple(map(read_name, name)) if isinstance(name, list) else name
