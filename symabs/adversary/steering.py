@@ -53,13 +53,14 @@ class Steering:
             "g": ca.vertcat(*defects, ca.vec(rows)),
         }
         settings = {"print_level": 0, "sb": "yes", "max_iter": 150, "tol": 1e-6, "bound_relax_factor": 0}
+        settings["mu_init"] = 1e-5  # a stronger barrier would pull the first guess into the middle
         options = {"ipopt": settings, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         self._solver = ca.nlpsol("stress", "ipopt", program, options | {"expand": dynamics.lift.shape[0] <= 300})
 
     def resting(self, times: Floats, disturbances: Floats, random: np.random.Generator) -> Course:
-        """A first guess near the middle of the region, but off it, where the push often has no slope."""
+        """A first guess at rest, well off the middle of the region, since the push often has no slope there."""
         states, drive = (
-            m + 0.1 * s * random.uniform(-1, 1, len(m)) for m, s in zip(self._middles, self._sizes, strict=True)
+            m + s * random.choice([-0.6, 0.6], len(m)) for m, s in zip(self._middles, self._sizes, strict=True)
         )
         held = np.clip(states, *self.states.T), np.clip(drive, *self.drive.T), disturbances
         return Course(

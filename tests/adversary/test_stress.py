@@ -44,3 +44,9 @@ def test_an_initial_error_that_overshoots_is_found():
 def test_bad_arguments(ring):
     with pytest.raises(sa.InputError, match="needs a certificate"):
         sa.stress(ring)
+
+
+def test_a_push_that_is_flat_in_the_middle_is_found():
+    agent = sa.Agent({x: -a * x**5 + u}, inputs=[u])
+    certificate = sa.certify(pair(agent, a=[1, 1.5]), operating={x: (-0.5, 0.5), u: (-1, 1)}, gain=2)
+    assert sa.stress(certificate, targets=1).max_error == pytest.approx(0.25 * 0.5**5 / (2 + 5 * 0.5**4), rel=0.03)
