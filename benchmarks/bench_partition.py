@@ -12,12 +12,15 @@ imbalance that the limits allow. There are two sets of limits: the default (at l
 and within 5 % of the mean, which is what METIS is made for. A peer's groups are brought within the limits one
 agent at a time, always by the move that adds least to ‖M̃P‖², the leading term of the squared residual.
 
-**Planted.** Ten groups of 10,000 shuffled nodes in all, one pinned agent each.
+**Planted.** Ten groups of 10,000 shuffled nodes in all, one pinned agent each. The last row, stripes on a torus,
+is of the kind that no start sees: all degrees are equal, and the pattern lies deep within the spectrum.
 
 **Scale.** Square lattices with log-normal weights, 12 groups, each size in a new process. The default search runs
 fewer cycles on a larger network, so the ratio is also given per cycle.
 
 **Bound.** The hotel, with the limits of models/building.py and gain 2. Every bound is proved by `certify`.
+The least residual is the least found: at 68 zones it is not proved. With one nominal agent for the whole network, the
+bound is the attic's distance from that agent, which no grouping removes, so there all good groupings nearly tie.
 """
 
 import math
@@ -160,6 +163,11 @@ def grids() -> None:
 def planted_network(kind: str, random: np.random.Generator) -> tuple[sparse.csr_array, Any]:
     """Blocks joined by random perfect matchings, which give every member of a block the same weights."""
     groups, size = 10, 1000
+    if kind in ("ring, every tenth node", "torus, every tenth row"):
+        graph = nx.cycle_graph(10_000) if kind.startswith("ring") else nx.grid_2d_graph(100, 100, periodic=True)
+        order = random.permutation(10_000)
+        matrix = sparse.csr_array(-nx.laplacian_matrix(graph), dtype=float)[order][:, order]
+        return matrix, (order if kind.startswith("ring") else order // 100) % groups
     ring = [(g, (g + 1) % groups) for g in range(groups)]
     inner = [(g, g) for g in range(groups)]
     blocks = {
@@ -188,7 +196,7 @@ def planted_network(kind: str, random: np.random.Generator) -> tuple[sparse.csr_
 def planted() -> None:
     rows = []
     kinds = "degrees differ", "regular, communities", "regular, no links within groups", "irregular within groups"
-    for kind in (*kinds, "signed and directed"):
+    for kind in (*kinds, "signed and directed", "ring, every tenth node", "torus, every tenth row"):
         matrix, truth = planted_network(kind, np.random.default_rng(0))
         pins = {f"g{group}": [int(np.argmax(truth == group))] for group in range(truth.max() + 1)}
         seconds, found = timed(partial(find, matrix, pins))

@@ -73,7 +73,7 @@ def search_for_bound(search: Search, estimate: Estimate, random: np.random.Gener
             np.zeros((groups, groups + columns + 2)),
             np.zeros((2, count)),
             labels.copy(),
-            heat if explore else heat / 3 ** (1 + turn % 4),
+            heat if explore else heat / 3 / 8 ** (turn % 4),
             4 if explore else 5 + turn % 4,
             moves,
             int(random.integers(2**31)),

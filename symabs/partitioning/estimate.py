@@ -5,7 +5,7 @@ group's nominal drift, plus its row of Ȳ times the groups' outputs, at the wors
 errors are then r = (D − N)⁻¹ d, where D holds each agent's closed-loop rate of decay and N the pull of its
 neighbours' errors. D − N does not depend on the partition, so it is factored once.
 
-For agents of one state whose drift is linear in its parameters, this is the certificate's own formula. With several
+For agents of one state whose drift is linear in its parameters, this is close to the certificate's formula. With several
 states, each agent's error is taken as one number that decays at its slowest rate.
 """
 
@@ -118,7 +118,8 @@ def estimate_for(network: Network, operating: Any, gain: Any, spread: Any, nomin
         sent[:, members] = outputs, outputs - reach, outputs + reach
 
     ends = sent[0].min(axis=(0, 1)), sent[0].max(axis=(0, 1))
-    low, high = np.clip(sent[1], *ends), np.clip(sent[2], *ends)
+    # A spread that fits within the box can be reached on both sides, a little way in from the corner.
+    low, high = np.where(sent[2] - sent[1] < ends[1] - ends[0], sent[1:], np.clip(sent[1:], *ends))
     own, middle, half = np.zeros((3, *shape))
     strength = np.ones(len(network))
     for family in np.unique(network.family_of):

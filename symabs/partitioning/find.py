@@ -85,8 +85,8 @@ def find_partition(
     search.proved = not len(problem.free) or problem.groups == 1
     stopped = None if search.finished else supervise(search, work, deadline, progress)
     # A search that is slow to stop may still write. It proves only what it has offered, so read in that order.
-    proved, floor, labels = search.proved, search.floor, search.labels
-    cost = problem.cost(labels)
+    proved, floor, (labels, cost) = search.proved, search.floor, search.best
+    cost = problem.cost(labels) if objective == "bound" else cost
     optimal = proved or problem.to_beat(cost) <= 0
     lower_bound = problem.residual_below(problem.to_beat(cost) if optimal else floor)
     labels = frozen(_in_order(problem, labels), np.int64)

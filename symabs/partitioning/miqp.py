@@ -68,7 +68,7 @@ def solve_miqp(search: Search) -> tuple[Ints | None, bool]:
 
     def best() -> Ints:
         labels, solution = problem.pins.copy(), model.getBestSol()
-        labels[problem.free] = [np.argmax([solution[p] for p in member[v]]) for v in problem.free]
+        labels[problem.free] = [np.argmax([model.getSolVal(solution, p) for p in member[v]]) for v in problem.free]
         return labels
 
     def on_event(_: object, event: "scip.scip.Event") -> None:

@@ -50,10 +50,10 @@ def search_in_levels(
         join(start)
         if search.finished:
             return [start]
-    for cycle in range(total):
+    for cycle in range(1, total):
         if search.finished:
             break
-        search.stage, search.share = "Searching", cycle / total
+        search.share = cycle / total
         if cycle < fresh:
             join(cycles.fresh(cycle))
         else:
@@ -85,12 +85,17 @@ class _Cycles:
     def structured(self) -> Iterator[Ints]:
         """Results from the starts that find an equitable partition where there is one."""
         self.search.stage = "Looking for symmetry"
-        if (classes := self._classes()) is not None:
-            level = self.top.merged(classes)
-            yield self._descend([self.top, level], [classes], self._best_start(level, 0), 0.3)
+        # Under diffusion a single class is equitable already, so the refinement needs the degrees to set out from.
+        diagonal = self.problem.matrix.diagonal()
+        for values in (0 * diagonal, diagonal) if np.ptp(diagonal) else (diagonal,):
+            if (classes := self._classes(values)) is not None:
+                level = self.top.merged(classes)
+                yield self._descend([self.top, level], [classes], self._best_start(level, 0), 0.3)
         if (pattern := grown_pattern(self.search)) is not None and self.problem.admits(pattern):
-            self.search.offer(pattern)
             yield starts.admitted(self.problem, pattern)
+        # One plain cycle comes before the eigenvectors, so that an early stop has something good to return.
+        self.search.stage = "Searching"
+        yield self.fresh(0)
         for slow in (True, False):
             labels = starts.spectral(self.problem, self.random, lambda: self.search.stopped, slow=slow)
             self.search.offer(labels)
@@ -113,11 +118,11 @@ class _Cycles:
         self._anneal(levels[-1], labels, 2 * self._heat(), self._sweeps(levels[-1]))
         return self._descend(levels, maps, labels, self._heat())
 
-    def _classes(self) -> Ints | None:
-        """The coarsest equitable classes that part unequal diagonals, if they are few. Clashing pins are set apart."""
+    def _classes(self, values: Floats) -> Ints | None:
+        """The coarsest equitable classes that part unequal values, if they are few. Clashing pins are set apart."""
         problem, pins = self.problem, self.problem.pins
         slack = 1e-9 * abs(problem.matrix).sum(axis=1)
-        mantissa, exponent = np.frexp(problem.matrix.diagonal())
+        mantissa, exponent = np.frexp(values)
         keys = np.unique(np.ldexp(mantissa.round(9), exponent) + 4 * problem.family, return_inverse=True)[1]
         most = min(_MOST_CLASSES, max(len(pins) // 2, problem.groups))
         if keys.max() >= most:

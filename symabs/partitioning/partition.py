@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -125,7 +124,7 @@ def as_network(network: Any) -> Network:
     """A Network as it is, or one of identical integrators around a bare graph or matrix."""
     if isinstance(network, Network):
         return network
-    if isinstance(network, Agent | str | bytes | PathLike):
+    if isinstance(network, Agent):
         raise InputError(f"The first argument must be a Network, a graph or a matrix, not {network!r:.60}.")
     x, w = sp.symbols("x w")
     return Network(Agent({x: w}, coupled={w: x}), network)

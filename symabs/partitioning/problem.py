@@ -69,7 +69,7 @@ class Problem:
         return cost * (1 - 1e-12) - self._noise
 
     def residual_below(self, cost: float) -> float:
-        """A residual, in the user's units, below the true one of any partition whose computed cost is `cost` or more."""
+        """A lower bound, in the user's units, on the residual of any labels whose computed cost reaches `cost`."""
         terms = np.diff(self.matrix.indptr) + 2
         rounding = math.sqrt(self.groups) * np.linalg.norm(terms * _EPSILON * abs(self.matrix).sum(axis=1))
         return math.ldexp(max(math.sqrt(max(cost, 0.0)) * (1 - 1e-9) - float(rounding), 0.0), self.exponent)

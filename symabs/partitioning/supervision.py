@@ -29,10 +29,18 @@ class Search:
     def __init__(self, problem: Problem, labels: Ints, measure: Callable[[Ints], float] | None = None) -> None:
         self.problem = problem
         self.measure = measure or problem.cost
-        self.labels, self.cost = labels, self.measure(labels)
+        self.best = labels, self.measure(labels)
         self.floor, self.proved = 0.0, False
         self.halt = np.zeros(1, dtype=np.int64)
         self.stage, self.share = "Starting", 0.0
+
+    @property
+    def labels(self) -> Ints:
+        return self.best[0]
+
+    @property
+    def cost(self) -> float:
+        return self.best[1]
 
     @property
     def stopped(self) -> bool:
@@ -46,11 +54,11 @@ class Search:
     def offer(self, labels: Ints) -> None:
         """Keep the labels if they are admissible and better. Every result of every search passes through here."""
         if self.problem.admits(labels) and (cost := self.measure(labels)) < self.problem.to_beat(self.cost):
-            self.labels, self.cost = labels.copy(), cost
+            self.best = labels.copy(), cost
 
 
 def supervise(search: Search, work: Callable[[], None], deadline: float, progress: bool | None) -> str | None:
-    """Run `work` until it ends, `time.monotonic()` reaches `deadline` or the user interrupts; say which of the last two."""
+    """Run `work` to its end, or say what stopped it: the `deadline` on `time.monotonic()`, or the user."""
     failures: list[BaseException] = []
     done = threading.Event()
 
@@ -77,7 +85,8 @@ def supervise(search: Search, work: Callable[[], None], deadline: float, progres
         reason = "interrupt"
     finally:
         search.halt[0] = 1
-    done.wait(_TICK)
+    with contextlib.suppress(KeyboardInterrupt):
+        done.wait(_TICK)
     if failures:
         raise failures[0]
     return reason

@@ -16,7 +16,7 @@ from symabs.partitioning import Partition
 from symabs.reporting.layout import layout
 
 _MOST_NAMED = 40
-_MOST_IN_LEGEND = 12
+_MOST_IN_LEGEND = 20
 _MOST_AS_VECTORS = 3000
 
 
@@ -31,13 +31,21 @@ def plot_partition(partition: Partition, ax: Any = None, positions: Any = None) 
     panels = np.asarray(ax, dtype=object).ravel()
     if not 1 <= len(panels) <= 2 or not all(hasattr(axes, "scatter") for axes in panels):
         raise InputError("ax must be one or two Matplotlib axes.")
-    count = len(partition.names)
-    # The colours of the plots of a run. Beyond ten, groups that follow each other are set far apart.
-    colours = [f"C{g}" if count <= 10 else mpl.colormaps["turbo"]((0.1 + 0.618 * g) % 1) for g in range(count)]
-    _graph(panels[0], partition, links, points, mpl.colors.to_rgba_array(colours))
+    colours = _colours(len(partition.names))
+    _graph(panels[0], partition, links, points, colours)
     if len(panels) == 2:
-        _residuals(panels[1], partition, mpl.colors.to_rgba_array(colours))
+        _residuals(panels[1], partition, colours)
     return ax
+
+
+def _colours(count: int) -> Floats:
+    """Up to ten groups have their colours in the plots of a run. More get colours that tell neighbours apart."""
+    groups = np.arange(count)
+    if count <= 10:
+        return mpl.colors.to_rgba_array([f"C{group}" for group in groups])
+    if count <= 20:
+        return mpl.colormaps["tab20"](2 * groups % 20 + groups // 10)
+    return mpl.colormaps["turbo"]((0.1 + 0.618 * groups) % 1)
 
 
 def _graph(axes: Any, partition: Partition, links: sparse.coo_array, points: Floats, colours: Floats) -> None:
@@ -68,7 +76,7 @@ def _graph(axes: Any, partition: Partition, links: sparse.coo_array, points: Flo
 
 
 def _residuals(axes: Any, partition: Partition, colours: Floats) -> None:
-    """A stem for each agent, group by group, with the largest few named."""
+    """A stem for each agent, group by group, with all or the largest few named."""
     residuals, count = partition.agent_residuals, len(partition.labels)
     order = np.lexsort((-residuals, partition.labels))
     place, shades, raster = np.arange(count), colours[partition.labels[order]], count > _MOST_AS_VECTORS
@@ -78,12 +86,14 @@ def _residuals(axes: Any, partition: Partition, colours: Floats) -> None:
     for i in np.argsort(-residuals[order], kind="stable")[:6].tolist():
         height = residuals[order[i]]
         near = (abs(i - j) < count / 6 and residuals[order[j]] - height < residuals.max() / 25 for j in named)
-        if height and not any(near):
+        if height and count > _MOST_NAMED and not any(near):
             named.append(i)
             name, side = _text(partition.network.names[order[i]]), 1 if i < 0.8 * count else -1
             style = {"textcoords": "offset points", "fontsize": 8, "ha": "left" if side > 0 else "right"}
             axes.annotate(name, (i, height), (4 * side, 2), **style)
     axes.set(xticks=[], xlabel="agents, by group", ylabel="norm of the agent's row of Ȳ")
+    if count <= _MOST_NAMED:
+        axes.set_xticks(place, [_text(partition.network.names[agent]) for agent in order], rotation=90, fontsize=7)
     axes.set_ylim(0, 1.08 * residuals.max() or 1)
     axes.set_title("Each agent's residual", fontsize="medium")
     axes.spines[["top", "right"]].set_visible(False)

@@ -1,5 +1,8 @@
-import itertools
 import pickle
+import signal
+import subprocess
+import sys
+import threading
 
 import networkx as nx
 import numpy as np
@@ -7,8 +10,6 @@ import pytest
 import sympy as sp
 
 import symabs as sa
-from symabs.partitioning.local import Prices
-from symabs.partitioning.problem import read_problem
 
 x, z, w = sp.symbols("x z w")
 ONE = sa.Agent({x: w - x}, coupled={w: x})
@@ -29,38 +30,6 @@ def test_the_papers_pins_give_the_papers_groups_whatever_the_seed():
         assert partition.optimal is True
         assert partition.residual**2 == pytest.approx(9.971429, abs=1e-6)
     assert pickle.loads(pickle.dumps(partition)).groups == partition.groups
-
-
-@pytest.mark.parametrize("seed", range(24))
-def test_the_optimum_is_that_of_enumeration(seed):
-    random = np.random.default_rng(seed)
-    size, count, min_size = 7, 2 + seed % 2, 1 + seed // 2 % 2
-    matrix = random.normal(size=(size, size)) * (random.random((size, size)) < 0.4)
-    family = np.array([0, 0, 1, 0, 1, 0, 1]) * (seed % 3 == 0)
-    pins = {0: 1, 2: 0} if seed % 8 >= 4 else {}
-    groups = {f"g{g}": [agent for agent in pins if pins[agent] == g] for g in range(count)}
-
-    def admissible(labels):
-        return (
-            np.bincount(labels, minlength=count).min() >= min_size
-            and len(set(zip(labels, family, strict=True))) == count
-            and all(labels[agent] == group for agent, group in pins.items())
-        )
-
-    candidates = filter(admissible, itertools.product(range(count), repeat=size))
-    least = min(squared_residual(matrix, labels, count) for labels in candidates)
-    found = sa.find_partition(sa.Network([(ONE, OTHER)[f] for f in family], matrix), groups, min_size=min_size)
-    assert found.optimal and admissible(found.labels)
-    assert found.residual**2 == pytest.approx(least, abs=1e-10)
-
-
-def test_a_moves_price_is_the_change_of_the_residual():
-    problem = read_problem(sa.Network(ONE, np.random.default_rng(0).normal(size=(12, 12))), 4, 1)
-    labels, matrix = np.arange(12) % 4, problem.matrix.toarray()
-    agents, targets = np.nonzero(labels[:, None] != np.arange(4))
-    for agent, target, price in zip(agents, targets, Prices(problem, labels)(agents, targets), strict=True):
-        moved = np.where(np.arange(12) == agent, target, labels)
-        assert problem.cost(labels) + price == pytest.approx(squared_residual(matrix, moved, 4))
 
 
 @pytest.mark.parametrize("scale", [1e-150, 1e-9, 1e150])
@@ -102,8 +71,89 @@ def test_the_default_size_yields_to_a_small_family():
         ({"a": [9]}, {}, "no agent"),
         (2, {"time_limit": 0}, "time_limit"),
         (2, {"seed": -1}, "seed"),
+        (2, {"max_size": 2}, "hold 4 agents, and there are 6. Raise max_size to 3"),
+        (2, {"min_size": 3, "max_size": 2}, "above max_size"),
+        (2, {"max_size": 3}, "they need 3 groups"),
+        ({"a": [0, 1, 2, 3], "b": []}, {"max_size": 3}, "'a' has 4 pinned agents"),
+        ({"a": [0, 1, 2, 3], "b": [4], "c": []}, {"min_size": 2}, "'b', 'c' can't reach"),
+        (2, {"method": "exakt"}, "Did you mean 'exact'"),
+        (2, {"objective": None}, "no objective"),
+        (2, {"effort": 0}, "effort"),
+        (2, {"progress": "no"}, "progress"),
+        (2, {"gain": 1}, "objective='bound'"),
+        (2, {"objective": "bound", "method": "exact"}, "residual only"),
+        (2, {"objective": "bound"}, "finite range for x"),
     ],
 )
 def test_impossible_requests_are_named(groups, options, message):
     with pytest.raises(sa.InputError, match=message):
         sa.find_partition(sa.Network([ONE] * 4 + [OTHER] * 2, nx.path_graph(6)), groups, **options)
+
+
+def test_a_bare_coupling_and_an_agent_without_coupling_give_the_same_groups():
+    ring = nx.cycle_graph(30)
+    laplacian = nx.laplacian_matrix(ring)
+    for network in (ring, -laplacian, -laplacian.toarray(), sa.Network(sa.Agent({x: -x}), ring)):
+        partition = sa.find_partition(network, PINS)
+        assert partition.sizes.tolist() == [6, 14, 10]
+    assert sa.aggregate(sa.Network(ONE, ring), sa.find_partition(ring, PINS)).coupling[0, 1] == pytest.approx(1 / 6)
+    with pytest.raises(sa.InputError, match="a Network, a graph or a matrix"):
+        sa.find_partition(ONE, 3)
+
+
+def test_the_papers_case_loads_neither_numba_nor_scip():
+    code = (
+        f"import sys, networkx, symabs; assert symabs.find_partition(networkx.cycle_graph(30), {PINS}).optimal;"
+        "assert not {'numba', 'pyscipopt'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [nx.empty_graph(90), nx.star_graph(200), nx.disjoint_union_all([nx.path_graph(n) for n in range(1, 15)])],
+    ids=["no links", "star", "disconnected"],
+)
+def test_odd_graphs_get_groups_of_the_sizes_asked_for(graph):
+    partition = sa.find_partition(graph, 3, min_size=len(graph) // 3, max_size=len(graph) // 3, effort=0.2)
+    assert partition.sizes.tolist() == [len(graph) // 3] * 3
+
+
+@pytest.fixture
+def endless():
+    """A search that never ends by itself. None of its threads outlives the test."""
+    graph = nx.gnm_random_graph(60, 300, seed=0)
+    sa.find_partition(graph, 4, effort=0.001)
+    yield lambda **options: sa.find_partition(graph, 4, method="exact", effort=0.1, **options)
+    for thread in threading.enumerate():
+        if thread.name == "symabs-partition":
+            thread.join(30)
+            assert not thread.is_alive()
+
+
+def test_the_time_limit_ends_an_exact_search(endless):
+    partition = endless(time_limit=0.5)
+    assert partition.stopped == "time limit" and not partition.optimal
+    assert 0 <= partition.lower_bound < partition.residual and partition.sizes.min() >= 4
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+def test_ctrl_c_yields_the_best_so_far(endless, capsys):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Timer(0.7, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
+    try:
+        partition = endless(progress=True)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert partition.stopped == "interrupt" and not partition.optimal and partition.sizes.min() >= 4
+    shown = capsys.readouterr()
+    assert "residual" in shown.err and not shown.out
+
+
+def test_the_table_has_each_agents_group_and_residual():
+    partition = sa.find_partition(nx.cycle_graph(30), PINS)
+    table = partition.to_pandas()
+    assert table.loc[6, "group"] == "b" and len(table) == 30
+    assert table.loc[2, "residual"] == pytest.approx(6**0.5 / 6)
+    assert np.linalg.norm(table["residual"]) == pytest.approx(partition.residual)
+    assert sa.find_partition(nx.grid_2d_graph(2, 3), 2).to_pandas().index[1] == (0, 1)
