@@ -25,7 +25,7 @@ def plot_run(run: Run, ax: Any = None) -> Any:
     `ax` may be one Axes, for the agents; two, for the groups and the agents; or three. These show the
     first output, and an array with such a row per output shows them all. Returns the axes.
     """
-    panels, outputs = Panels(run), run.names["outputs"]
+    panels, outputs = Panels(run._outline() if run._whole else run), run.names["outputs"]
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -43,6 +43,11 @@ def plot_run(run: Run, ax: Any = None) -> Any:
     for output, row in enumerate(grid):
         for axes, draw in zip(row, draws, strict=False):
             draw(axes, output)
+            # A run that recorded only some agents has them drawn on the envelopes of all.
+            if run._whole and draw != panels.groups:
+                values: Any = run.errors if draw == panels.errors else run.outputs
+                for agent, group in enumerate(run.labels.tolist()):
+                    axes.plot(run.time, values[:, agent, output], color=panels._colour(group), linewidth=0.8)
     return ax
 
 
@@ -68,7 +73,7 @@ class Panels:
     def agents(self, axes: Any, output: int) -> None:
         """Every real agent."""
         self._members(axes, self.run.outputs[:, :, output])
-        count = len(self.run.agents)
+        count = len(self.run._whole.labels if self.run._whole else self.run.agents)
         self._finish_output(axes, output, f"All {count:,} agents{self._enveloped}" if count > 1 else "The real system")
 
     def errors(self, axes: Any, output: int) -> None:
@@ -98,7 +103,7 @@ class Panels:
 
     @property
     def _enveloped(self) -> str:
-        return " (envelopes)" if len(self.run.agents) > MOST_LINES else ""
+        return " (envelopes)" if self.run._whole or len(self.run.agents) > MOST_LINES else ""
 
     @cached_property
     def _targets(self) -> list[tuple[int, str, float]]:

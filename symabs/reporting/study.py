@@ -41,6 +41,9 @@ class Study:
             )
         if units is not None and not isinstance(units, Mapping):
             raise InputError("units must map variables to text, as in {x: 'm'}.")
+        record = simulation.get("record", "all")
+        if (isinstance(subject, Run) and subject._whole) or not (isinstance(record, str) and record == "all"):
+            raise InputError("A study's report checks every agent against its bound. Leave out `record`.")
         if simulation:
             _check_arguments(subject, simulation)
         named = {name_of(variable): str(unit) for key, unit in (units or {}).items() for variable in entries(key)}
