@@ -120,8 +120,8 @@ def _write(result: "Partition", out: Path | None, plot: Path | None) -> None:
 
     if out:
         with replacing([out]) as (draft,), draft.open("w", encoding="utf-8", newline="") as file:
-            groups = (result.names[label] for label in result.labels)
-            rows = zip(result.network.names, groups, result.agent_residuals.tolist(), strict=True)
+            groups = (_inert(result.names[label]) for label in result.labels)
+            rows = zip(map(_inert, result.network.names), groups, result.agent_residuals.tolist(), strict=True)
             csv.writer(file).writerows([("agent", "group", "residual"), *rows])
     if plot:
         from matplotlib.figure import Figure
@@ -130,3 +130,8 @@ def _write(result: "Partition", out: Path | None, plot: Path | None) -> None:
         result.plot(figure.subplots(1, 2, width_ratios=(3, 2)))
         with replacing([plot]) as (draft,):
             figure.savefig(draft, format=plot.suffix[1:].lower(), dpi=130)
+
+
+def _inert(name: Hashable) -> Hashable:
+    """A name that a spreadsheet would run as a formula gets a leading quote."""
+    return f"'{name}" if isinstance(name, str) and name.lstrip().startswith(tuple("=+-@")) else name

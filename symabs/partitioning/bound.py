@@ -15,7 +15,7 @@ from symabs.partitioning.estimate import Estimate
 from symabs.partitioning.multilevel import search_in_levels
 from symabs.partitioning.supervision import Search
 
-_DRIFT_WEIGHTS = (0.0, 1.0, 4.0)
+_DRIFT_WEIGHTS = (0.0, 1.0, 3.0, 10.0)
 _WORK_PER_ROUND = 2e8
 _MOVES_PER_CHOICE = 150
 _ROUNDS = 12
@@ -48,14 +48,14 @@ def search_for_bound(search: Search, estimate: Estimate, random: np.random.Gener
     per_move = count * (2 * groups + 3 * columns) + lower.nnz + upper.nnz + groups**2
     choices = len(problem.free) * groups
     moves = int(min(_WORK_PER_ROUND / per_move, _MOVES_PER_CHOICE * choices))
-    # With few moves to an agent there is no time to cool, nor to mend more than the best proposal.
+    # With few moves to an agent there is no time to cool.
     heat = 0.03 * moves / (_MOVES_PER_CHOICE * choices)
     rounds = math.ceil(effort * _ROUNDS)
     for turn in range(rounds):
         if search.finished:
             return
         search.stage, search.share = "Lowering the bound", turn / rounds
-        explore = moves > 10 * choices and turn < 2 * rounds // 3
+        explore = turn < 2 * rounds // 3
         labels = (proposals[turn % len(proposals)] if explore else search.labels).copy()
         _polish(
             tuple(arrays),

@@ -5,7 +5,7 @@ group's nominal drift, plus its row of Ȳ times the groups' outputs, at the wors
 errors are then r = (D − N)⁻¹ d, where D holds each agent's closed-loop rate of decay and N the pull of its
 neighbours' errors. D − N does not depend on the partition, so it is factored once.
 
-For agents of one state whose drift is linear in its parameters, this is close to the certificate's formula. With several
+For agents of one state whose drift is linear in its parameters, this is close to the certificate. With several
 states, each agent's error is taken as one number that decays at its slowest rate.
 """
 
@@ -86,6 +86,10 @@ def estimate_for(network: Network, operating: Any, gain: Any, spread: Any, nomin
     spreads = {x: number(s, f"The spread of {x}", at_least=0) for x, s in by_name(spread, states, "spread").items()}
     box = _read_box(network, operating, spreads)
     corners = _corners(box)
+    if spreads:  # All groups lie within one spread of a corner, and the agent's own at either end of that window.
+        steps = {name: min(spreads.get(name, 0.0), high - low) for name, (low, high) in box.items()}
+        inner = _corners({name: (low + steps[name], high - steps[name]) for name, (low, high) in box.items()})
+        corners = {name: np.append(corners[name], inner[name]) for name in box}
     shape = (len(network), len(next(iter(corners.values()))), max(len(kind.states) for kind in network.kinds))
     drift, push, constant = np.zeros((3, *shape))
     channels = len(network.channels[0])
@@ -118,8 +122,9 @@ def estimate_for(network: Network, operating: Any, gain: Any, spread: Any, nomin
         sent[:, members] = outputs, outputs - reach, outputs + reach
 
     ends = sent[0].min(axis=(0, 1)), sent[0].max(axis=(0, 1))
-    # A spread that fits within the box can be reached on both sides, a little way in from the corner.
-    low, high = np.where(sent[2] - sent[1] < ends[1] - ends[0], sent[1:], np.clip(sent[1:], *ends))
+    if spreads:
+        sent[1:, :, shape[1] // 2 :] = sent[1:, :, : shape[1] // 2]
+    low, high = np.clip(sent[1:], *ends)
     own, middle, half = np.zeros((3, *shape))
     strength = np.ones(len(network))
     for family in np.unique(network.family_of):

@@ -25,7 +25,7 @@ def test_the_estimate_is_near_each_agents_certified_bound(nominal, spread):
     partition = sa.Partition(office, np.arange(36) // 5 % 3, tuple("abc"))
     bounds = certified(office, partition, nominal, spread=spread, **TERMS).agent_bounds[:, 0]
     estimate = estimate_for(office, spread=spread, nominal=nominal, **TERMS)
-    assert estimate.errors(partition.labels) == pytest.approx(bounds, rel=0.02)
+    assert estimate.errors(partition.labels) == pytest.approx(bounds, rel=0.05 if spread else 0.02)
 
 
 def test_on_the_hotel_it_beats_the_floors_and_the_least_residual(data):

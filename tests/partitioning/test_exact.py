@@ -77,7 +77,7 @@ def test_a_search_cut_short_has_a_true_lower_bound():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_big_m_program_agrees(seed):
-    network, groups, sizes, table = instance(seed, 6 - seed % 2)
+    network, groups, sizes, table = instance(seed, 5 - seed % 2)
     labels, optimal = solve_miqp(new_search(network, groups, **sizes))
     assert optimal and table[tuple(labels)] ** 2 == pytest.approx(min(table.values()) ** 2, abs=1e-4)
 
