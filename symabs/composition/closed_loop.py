@@ -22,7 +22,10 @@ def reduced_model(assembly: Assembly) -> Agent:
     names = [reduced_symbols(part) for part in parts]
     sent = column(y.xreplace(own) for part, own in zip(parts, names, strict=True) for y in part.model_sent)
     received = assembly.model_coupling * sent
-    dynamics, outputs, inputs, limits = {}, {}, [], {}
+    dynamics: dict[sp.Symbol, sp.Expr] = {}
+    outputs: dict[str, sp.Expr] = {}
+    limits: dict[sp.Symbol, tuple[float, float]] = {}
+    inputs = []
     for part, own, rows in zip(parts, names, assembly.model_sent, strict=True):
         model = part.model
         own = own | dict(zip(map(hat, model.coupled), list(received)[rows], strict=True))

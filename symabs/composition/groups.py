@@ -68,7 +68,8 @@ def _group(proof: Proof, quadratic: "QuadraticCertificate", group: int, members:
     )
     keys = ("dynamics", "coupled", "outputs", "limits", "lift", "follows", "interface", "initial_error")
     found: dict[str, dict[Any, Any]] = {key: {} for key in keys}
-    disturbances, signals, metrics = [], {}, []
+    disturbances, metrics = [], []
+    signals: dict[sp.Symbol, None] = {}
     for index in members.tolist():
         law, _ = interfaces.law(network.names[index])
         agent = law.agent

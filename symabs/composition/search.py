@@ -49,7 +49,9 @@ def compose(
     if (size := sum(len(part.system.coupled) for part in parts)) > MOST_DENSE:
         raise InputError(f"compose takes up to {MOST_DENSE} coupled inputs, not {size}. Use aggregate for more.")
     groups = sum(len(part.model.coupled) for part in parts)
-    matrix = sp.SparseMatrix(exact_matrix(coupling, "The coupling") if np.size(coupling) else sp.zeros(0, 0))
+    if hasattr(coupling, "is_directed"):
+        raise InputError("compose needs M as a matrix. For a diffusive graph, give -networkx.laplacian_matrix(graph).")
+    matrix = sp.SparseMatrix(exact_matrix(coupling, "The coupling"))
     assembly = Assembly(parts, matrix, sp.zeros(groups, groups))
     given = abstract_coupling is not None
     nearest = exact_matrix(abstract_coupling, "abstract_coupling") if given else nearest_coupling(assembly)

@@ -54,8 +54,8 @@ class Program:
         fastest, found = self._fastest(), {}
 
         def cost(exponent: float) -> float:
-            found[exponent] = self.solve(fastest * 2.0**exponent)
-            return np.log(found[exponent].cost + 1e-12) if found[exponent] else 100.0 + exponent
+            found[exponent] = solution = self.solve(fastest * 2.0**exponent)
+            return np.log(solution.cost + 1e-300) if solution else 100.0 + exponent
 
         for exponent in (-1.0, -2.5, -4.0, -6.0, -9.0):
             if cost(exponent) < 50:
@@ -94,7 +94,8 @@ class Program:
 
         assembly, problem = self.assembly, picos.Problem()
         common = picos.RealVariable("common", lower=0)
-        costs, supplies, unknowns, weights = [], [], [], []
+        costs, supplies, weights = [], [], []
+        unknowns: list[Any] = []
         for i, (part, wish, system) in enumerate(zip(assembly.parts, self.wishes, self.systems, strict=True)):
             weight = picos.RealVariable(f"mu{i}", lower=0) if self.fixed is None else common * float(self.fixed[i])
             size = part.W.rows + part.H.rows
@@ -136,7 +137,7 @@ class Program:
         if not size:
             return []
         pick = np.eye(groups + size)
-        outers = [picos.Constant(outer) if outer.size else None for outer in outer_factors(self.assembly)]
+        outers: list[Any] = [picos.Constant(outer) if outer.size else None for outer in outer_factors(self.assembly)]
         total = picos.sum([o.T * x * o for o, x in zip(outers, supplies, strict=True) if x is not None])
         # Given supply rates may be singular and need room. Chosen ones leave some, so that they are not.
         room = SLACK if all(wish.supply is None for wish in self.wishes) else -SLACK
@@ -198,7 +199,7 @@ class _Unknowns:
             if wish.storage is None:
                 problem.add_constraint(self.Q >> const(np.outer(row, row) + floor))
             else:
-                problem.add_constraint(weight >= float(row @ np.linalg.solve(wish.storage, row)) + 1e-9)
+                problem.add_constraint(weight >= float(row @ np.linalg.solve(np.asarray(wish.storage), row)) + 1e-9)
 
     def storage(self, weight: float) -> QuadraticStorage | None:
         """The solver's answer, with as little added to its multipliers as the checker needs."""

@@ -120,7 +120,7 @@ def exact_matrix(value: Any, what: str) -> sp.Matrix:
     """A matrix of fractions. A float stands for the decimal that it prints as, and a flat list is a column."""
     try:
         table = np.array(value.toarray() if sparse.issparse(value) else value, dtype=object)
-        table = table.reshape(table.size, 1) if table.ndim < 2 else table
+        table = table.reshape(table.size, min(table.size, 1)) if table.ndim < 2 else table
         if table.ndim > 2 or any(isinstance(x, str) for x in table.flat) or not np.isfinite(table.astype(float)).all():
             raise ValueError
     except (TypeError, ValueError):
@@ -146,7 +146,7 @@ def simple(matrix: Floats) -> sp.Matrix:
     return sp.Matrix(*matrix.shape, [fraction(x) for x in matrix.ravel().tolist()])
 
 
-def _short(matrix: Floats) -> Floats:
+def _short(matrix: Any) -> Floats:
     """Four digits, and zeros in place of rounding."""
     return np.where(abs(matrix) < 1e-9 * abs(matrix).max(), 0, np.vectorize(lambda k: float(f"{k:.4g}"))(matrix))
 

@@ -77,7 +77,7 @@ class Supplies:
         if len(self.terms[0]) == groups:
             return np.ones(count) if fixed is None else fixed, np.zeros((groups, groups))
         problem = picos.Problem()
-        weights = picos.RealVariable("mu", count, lower=1, upper=_MOST_WEIGHT) if fixed is None else None
+        weights: Any = picos.RealVariable("mu", count, lower=1, upper=_MOST_WEIGHT) if fixed is None else None
         pick = np.eye(len(self.terms[0]))
         total = picos.Constant(-SLACK * pick[groups:].T @ pick[groups:])
         for i, term in enumerate(self.terms):

@@ -279,6 +279,8 @@ def test_refusals_name_the_condition_and_the_subsystem(rate, limits, condition):
         (lambda: sa.compose([lag()], [[np.nan]]), "finite"),
         (lambda: sa.compose([lag()], [[0]], weights={"tank": 1}), "no subsystem"),
         (lambda: sa.compose([lag()], [[0]], weights=1, output_scales=1), "Leave"),
+        (lambda: sa.compose([lag()] * 2, [[0], [1, 2]]), "must be a matrix"),
+        (lambda: sa.compose([lag()] * 2, nx.path_graph(2)), "laplacian_matrix"),
         (lambda: sa.compose([], []), "at least one"),
     ],
 )

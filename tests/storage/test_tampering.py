@@ -59,7 +59,7 @@ COMPOSITION = {"dissipation inequality", "tube", "claimed agent_bounds"}
         ("composition", "subsystems/0/system/dynamics/1/1", pushed, COMPOSITION),
         ("composition", "subsystems/1/system/dynamics/0/1", pushed, COMPOSITION),
         ("composition", "subsystems/0/abstraction/dynamics/0/1", pushed, COMPOSITION),
-        ("composition", "subsystems/0/system/outputs/0", lambda _: ["z", pushed("x")], {"claimed agent_bounds"}),
+        ("composition", "subsystems/0/lift/entries/0/2", times(2), COMPOSITION),
         ("composition", "subsystems/0/interface/0", lambda v: ["Mul", v, -1], COMPOSITION),
         ("composition", "subsystems/0/initial_error/values", times(100), {"tube"}),
         ("composition", "coupling/entries/0/2", times(30), COMPOSITION | {"interconnection inequality"}),
