@@ -28,15 +28,22 @@ def require_bounded_mismatch(operation: Operation, mismatches: list[Interval]) -
         member, row = np.argwhere(~bounded)[0]
         agent = operation.premises.abstraction.network.names[law.members[member]]
         box = operation.box(law)
-        used = law.closed_loop[row].free_symbols | law.group_dynamics[row].free_symbols
+        at_zero = law.closed_loop[row].xreplace({x: hat(x) for x in law.agent.states})
+        used = at_zero.free_symbols | law.group_dynamics[row].free_symbols
         used |= {hat(x) for y in law.group_agent.coupled.values() for x in y.free_symbols}
 
         def unbounded(variables: Any, symbol: Any = lambda v: v, box: Any = box, used: Any = used) -> list[Any]:
             return [v for v in variables if symbol(v) in used and np.isinf(box[symbol(v)].magnitude).any()]
 
         remedies = []
-        if states := unbounded(law.group_agent.states, hat):
-            remedies.append(f"give {listing(states)} a range in `operating`, or a `spread` if only differences matter")
+        states = unbounded(law.group_agent.states, hat)
+        if free := [x for x in states if x.name not in operation.premises.spread]:
+            remedies.append(f"give {listing(free)} a range in `operating`, or a `spread` if only differences matter")
+        if spread := [x for x in states if x not in free]:
+            remedies.append(
+                f"give {listing(spread)} a range in `operating`, since a `spread` is enough only where the rows of "
+                "the coupling sum to zero, all groups send the same expression, and only differences matter"
+            )
         if inputs := unbounded(law.group_agent.inputs, hat):
             remedies.append(f"give {listing(inputs)} a range in `operating`")
         if others := unbounded((*law.agent.signals, *law.agent.disturbances)):

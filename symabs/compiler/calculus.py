@@ -25,8 +25,22 @@ def derivative(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         first, rest = arguments[0], expression.func(*arguments[1:])
         chosen = sp.Heaviside(first - rest if isinstance(expression, sp.Max) else rest - first)
         return derivative(rest, variable) + chosen * (derivative(first, variable) - derivative(rest, variable))
+    if isinstance(expression, sp.Mul) and (found := _signed_power(expression, variable)):
+        factor, power = found
+        rest = sp.Mul(*(argument for argument in arguments if argument not in found))
+        return (rest * (power.exp + 1) * derivative(factor, variable) + derivative(rest, variable) * factor) * power
     inner = [derivative(argument, variable) for argument in arguments]
     return sp.Add(*(_partial(expression, index) * slope for index, slope in enumerate(inner) if slope != 0))
+
+
+def _signed_power(product: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
+    """Factors g and |g|**p. Their product has the slope (p + 1) |g|**p, which the product rule leaves as 0/0."""
+    for power in product.args:
+        if power.is_Pow and isinstance(power.base, sp.Abs) and variable not in power.exp.free_symbols:
+            for factor in (power.base.args[0], -power.base.args[0]):
+                if factor in product.args:
+                    return factor, power
+    return None
 
 
 def _partial(expression: sp.Expr, index: int) -> sp.Expr:

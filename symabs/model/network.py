@@ -136,6 +136,7 @@ class Network:
                 f"Every kind of agent needs the same number of coupled inputs; these have {listing(sorted(counts))}. "
                 "A kind that sends nothing on a channel can declare coupled={w: 0}."
             )
+        _require_shared_signals(tuple(kinds))
         return tuple(kinds), frozen([index[id(item)] for item in agents], np.int64)
 
     def _read_parameters(self, parameters: Any) -> dict[str, Floats]:
@@ -150,6 +151,19 @@ class Network:
             )
         uses = {name: np.array([sp.Symbol(name) in kind.parameters for kind in self.kinds]) for name in names}
         return {name: self.per_agent(given[name], f"Parameter {name}", uses[name][self.kind_of]) for name in names}
+
+
+def _require_shared_signals(kinds: tuple[Agent, ...]) -> None:
+    """A signal is one function of time for the whole network, so its name can mean nothing else."""
+    signals = {signal for kind in kinds for signal in kind.signals}
+    for kind in kinds:
+        for role in ("states", "inputs", "coupled", "disturbances", "parameters"):
+            for symbol in sorted(signals.intersection(getattr(kind, role)), key=str):
+                other = "coupled inputs" if role == "coupled" else role
+                raise ModelError(
+                    f"{symbol} is a signal of one kind of agent, and among the {other} of {kind!r}. "
+                    "All agents share a signal: declare it as one in both kinds, or rename one of the two."
+                )
 
 
 def _names(names: Any, count: int) -> Sequence[Hashable]:

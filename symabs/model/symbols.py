@@ -156,7 +156,14 @@ def _exact(number: sp.Float) -> sp.Expr:
 def _rewrite(expression: sp.Expr) -> sp.Expr:
     """Write the rarer functions in terms of `FUNCTIONS`."""
 
+    def truth(condition: Any) -> Any:
+        return sp.Ne(condition, 0) if condition.is_Symbol else condition  # a flag
+
     def rule(node: Any) -> Any:
+        if isinstance(node, sp.Piecewise) and any(pair.cond.is_Symbol for pair in node.args):
+            return sp.Piecewise(*((pair.expr, truth(pair.cond)) for pair in node.args))
+        if isinstance(node, sp.logic.boolalg.BooleanFunction) and any(part.is_Symbol for part in node.args):
+            node = node.func(*map(truth, node.args))
         if node.func in _RECIPROCALS:
             return 1 / _RECIPROCALS[node.func](node.args[0])
         if node.func in _INVERSES:
@@ -199,4 +206,6 @@ def _covers(piecewise: sp.Piecewise) -> bool:
 
 def substitute(expressions: Iterable[sp.Expr], values: Mapping[Any, Any]) -> tuple[sp.Expr, ...]:
     """Replace symbols all at once, in each expression."""
-    return tuple(sp.S(expression).xreplace(values) for expression in expressions)
+    replaced = (sp.S(expression).xreplace(values) for expression in expressions)
+    # A Piecewise that lands in a condition makes SymPy write ITE.
+    return tuple(_rewrite(e) if isinstance(e, sp.Basic) and e.has(sp.ITE) else e for e in replaced)

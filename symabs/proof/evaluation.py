@@ -46,6 +46,8 @@ class Evaluator:
             return result
         if isinstance(node, sp.Pow) and node.exp.is_Integer and abs(node.exp) <= 1000:
             return self(node.base) ** int(node.exp)
+        if isinstance(node, sp.Pow):
+            return self._any_power(self(node.base), node.exp)
         if isinstance(node, sp.Symbol):
             raise KeyError(node)
         arguments = [self(argument) for argument in node.args]
@@ -54,6 +56,20 @@ class Evaluator:
         if node.func in _FUNCTIONS:
             return _FUNCTIONS[node.func](*arguments)
         return Interval(np.nan)  # such as the 1/0 that a substitution can leave
+
+    def _any_power(self, base: Interval, exponent: sp.Expr) -> Interval:
+        """A parameter that is a whole number, as a Hill coefficient often is, allows a negative base."""
+        result = _power(base, self(exponent))
+        shift, rest = exponent.as_coeff_Add()
+        multiple, symbol = rest.as_coeff_Mul()
+        if np.all(result.defined) or not (symbol.is_Symbol and shift.is_Integer and multiple.is_Integer):
+            return result
+        value = self(symbol)
+        whole = (value.lo == value.hi) & (value.lo == np.round(value.lo)) & (value.magnitude <= 1000)
+        for number in np.unique(value.lo[whole]):
+            if abs(power := int(multiple * int(number) + shift)) <= 1000:
+                result = where(whole & (value.lo == number), base**power, result)
+        return result
 
 
 def _choose(condition: Interval, then: Interval, otherwise: Interval) -> Interval:
@@ -130,7 +146,6 @@ _FOLDED: dict[Any, Callable[[Interval, Interval], Interval]] = {
     sp.Or: _greatest,
 }
 _FUNCTIONS: dict[Any, Callable[..., Interval]] = {
-    sp.Pow: _power,
     sp.exp: Interval.exp,
     sp.log: lambda x: x.increasing(np.log).only_where(x.lo > 0),
     sp.sin: _wave(np.sin, 0.5),

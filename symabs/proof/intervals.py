@@ -136,17 +136,18 @@ class Interval:
     @quiet
     def __mul__(self, other: Any) -> "Interval":
         a, b = self, Interval.of(other)
+        defined = a.defined & b.defined  # Interval(0, bound) is NaN at one end only, where the bound is
         lo = hi = a.lo * b.lo
         for product in [x * y for x in _ends(a) for y in _ends(b)][1:]:
             lo, hi = np.fmin(lo, product), np.fmax(hi, product)  # these pass over the NaN of 0 x inf
         if (np.minimum(abs(lo), abs(hi)) > TINY).all():
-            return Interval(down(lo), up(hi))
+            return Interval(down(lo), up(hi)).only_where(defined)
         a_plus, a_minus, b_plus, b_minus = a.lo >= 0, a.hi <= 0, b.lo >= 0, b.hi <= 0
-        zero = (a_plus & a_minus & b.defined) | (b_plus & b_minus & a.defined)
+        zero = (a_plus & a_minus) | (b_plus & b_minus)
         lo, hi = down(lo) - TINY, up(hi) + TINY
         lo = np.where(zero | (a_plus & b_plus) | (a_minus & b_minus), np.fmax(lo, 0.0), lo)
         hi = np.where(zero | (a_plus & b_minus) | (a_minus & b_plus), np.fmin(hi, 0.0), hi)
-        return Interval(lo, hi)
+        return Interval(lo, hi).only_where(defined)
 
     __rmul__ = __mul__
 

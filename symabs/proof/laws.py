@@ -106,7 +106,7 @@ def _derive(
         inputs = tuple(a + b for a, b in zip(_shared_inputs(agent, group_agent), feedback, strict=False))
         if form.rows:
             inputs, rows, determinant = _linearising(agent, group_agent, channels, form, feedback)
-    _require_measurable(inputs, agent, group_agent)
+    _require_measurable(inputs, agent, group_agent, form)
     closed = substitute(agent.dynamics.values(), dict(zip(agent.inputs, inputs, strict=True)))
     return inputs, tuple(rows.get(i, f) for i, f in enumerate(closed)), group_dynamics, determinant
 
@@ -150,12 +150,12 @@ def _forced(agent: Agent) -> sp.Matrix:
     return sp.Matrix(list(agent.dynamics.values())) - _unforced(agent)
 
 
-def _require_measurable(inputs: tuple[sp.Expr, ...], agent: Agent, group_agent: Agent) -> None:
+def _require_measurable(inputs: tuple[sp.Expr, ...], agent: Agent, group_agent: Agent, form: Form) -> None:
     """An interface may use the agent's own state, and whatever is known in advance or of the groups."""
     if len(inputs) != len(agent.inputs):
         raise InputError(f"The interface has {len(inputs)} expressions for {len(agent.inputs)} inputs.")
     known = {*agent.states, *agent.parameters, *agent.signals, *group_agent.signals, *map(ideal, agent.coupled)}
-    known |= {*group_symbols(group_agent).values(), *gain_symbols(len(inputs), len(agent.states))}
+    known |= {*group_symbols(group_agent).values(), *gain_symbols(*form.gain_shape(agent))}
     for u, expression in zip(agent.inputs, inputs, strict=True):
         for symbol in sorted(expression.free_symbols - known, key=str):
             raise InputError(

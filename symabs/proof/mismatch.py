@@ -3,11 +3,13 @@
 At zero error an agent's coupled input is ŵ + δ + offset: ŵ = M̄ŷ is its group's, δ = Ȳŷ comes from the
 partition, and the offset from neighbours whose y has other parameters than their group's. The agent's
 own group enters ŵ and δ as an expression. The other groups enter about a centre, by the mean value
-theorem: the middle of their box, or with `spread` the own group's value.
+theorem: the middle of their box, or with `spread` the own group's value. A box and a spread together can
+rule the centre out, so the slopes are bounded all the way to it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -15,7 +17,9 @@ import sympy as sp
 from symabs._values import Floats
 from symabs.compiler.calculus import derivative
 from symabs.model import hat
+from symabs.proof.continuity import find_jump
 from symabs.proof.enclosure import enclose
+from symabs.proof.evaluation import Evaluator
 from symabs.proof.intervals import Interval, stack
 from symabs.proof.laws import Law, group_symbols, ideal
 from symabs.proof.premises import Premises
@@ -126,29 +130,58 @@ class Operation:
         components = []
         for f, group_f in zip(law.closed_loop, law.group_dynamics, strict=True):
             drift = f.xreplace(at_zero) - group_f.xreplace(at_zero)
-            first, *others = (self._drift(drift, law, box, modes) for modes in {boxed, spread})
-            components.append(_meet(first, others[0]) if others else first)
+            values = reduce(_meet, (self._drift(drift, law, box, modes) for modes in {boxed, spread}))
+            if any(spread) or not np.isfinite(values.magnitude).all():
+                values = _meet(values, self.enclose(drift, law, box))
+            if not values.defined.all():
+                values = _meet(values, self._apart(f - group_f, law, residual))
+            components.append(values)
         return stack(components)
 
+    def _apart(self, difference: sp.Expr, law: Law, residual: bool) -> Interval:
+        """With w and ŵ each anywhere in its own range. That is loose, but they take no value outside the tube."""
+        box, at_zero = self.coupled_box(law), {x: hat(x) for x in law.agent.states}
+        for c, w in enumerate(law.channels):
+            box[w] = ((self.ideal if residual else self.received)[c] + self.offsets[c])[law.members]
+        return self.enclose(difference.xreplace(at_zero), law, box)
+
     def _drift(self, drift: sp.Expr, law: Law, box: dict[sp.Symbol, Interval], by_spread: tuple[bool, ...]) -> Interval:
+        """The value at the centre, plus what the other groups add. NaN where the way there is not smooth."""
         t, members = self.topology, law.members
-        centred, centred_box, remainder = {}, dict(box), Interval(np.zeros(len(members)))
+        roles = {
+            "received": (t.nominal, t.own_nominal, t.total_nominal),
+            "residual": (t.residual, t.own_residual, t.total_residual),
+        }
+        centred, centred_box, path = {}, dict(box), dict(box)
         for c, channel in enumerate(self.channels):
             own = self._sent(law, c).xreplace(group_symbols(law.group_agent))
-            slopes = Interval(0.0)
-            for role, others, own_weight, total in (
-                ("received", t.nominal, t.own_nominal, t.total_nominal),
-                ("residual", t.residual, t.own_residual, t.total_residual),
-            ):
-                weight, centre = _symbol(f"{role} weight", c), _symbol(f"{role} centre", c)
-                centred[_symbol(role, c)] = weight * own + centre
-                middles = Interval(0.0) if by_spread[c] else Interval(channel.values.middle[t.group])
+            middles = Interval(0.0) if by_spread[c] else Interval(channel.values.middle[t.group])
+            for role, (others, own_weight, total) in roles.items():
+                symbol, weight, centre = (_symbol(name, c) for name in (role, f"{role} weight", f"{role} centre"))
+                centred[symbol] = weight * own + centre
                 centred_box[weight] = (total if by_spread[c] else own_weight)[members]
                 centred_box[centre] = t.over_groups(others * middles)[members]
-                slope = self.enclose(derivative(drift, _symbol(role, c)), law, box)
+                reach = centred_box[weight] * channel.values[self.labels[members]] + centred_box[centre]
+                path[symbol] = box[symbol].hull(reach)
+        remainder = Interval(np.zeros(len(members)))
+        for c, channel in enumerate(self.channels):
+            slopes = Interval(0.0)
+            for role, (others, _, _) in roles.items():
+                slope = self.enclose(derivative(drift, _symbol(role, c)), law, path)
                 slopes = slopes + self._only(law, slope)[t.agent] * others
             remainder = remainder + Interval.around(self._variation(channel, slopes, by_spread[c])[members])
-        return self.enclose(drift.xreplace(centred), law, centred_box) + remainder
+        values = self.enclose(drift.xreplace(centred), law, centred_box) + remainder
+        if any(np.isfinite(channel.spread) for channel in self.channels):  # else the tube holds the whole way
+            return values.only_where(self._smooth(drift, set(centred), law, path))
+        return values
+
+    def _smooth(self, drift: sp.Expr, moving: set[sp.Symbol], law: Law, box: dict[sp.Symbol, Interval]) -> Any:
+        """Per member, whether the drift is defined on the box and continuous in `moving`."""
+        if not drift.free_symbols & moving:
+            return True
+        if find_jump(drift, moving, box):
+            return False
+        return np.all(Evaluator(box)(drift).defined) or self.enclose(drift, law, box).defined
 
     def _variation(self, channel: Channel, weights: Interval, by_spread: bool) -> Floats:
         """The greatest size of the weighted sum of the other groups' ŷ, each less its centre."""
