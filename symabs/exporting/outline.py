@@ -1,7 +1,7 @@
 """A closed loop in the terms of the exported code: structures with named fields, functions on them, and tables."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +106,7 @@ def _agent_fields(loop: Refinement, block: Block, used: set[sp.Symbol]) -> list[
 
 def _named(fields: list[Field]) -> tuple[Field, ...]:
     names = identifiers(field.symbol for field in fields)
-    return tuple(Field(**vars(field) | {"name": name}) for field, name in zip(fields, names, strict=True))
+    return tuple(replace(field, name=name) for field, name in zip(fields, names, strict=True))
 
 
 def _functions(

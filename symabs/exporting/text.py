@@ -14,14 +14,16 @@ from symabs.model.symbols import RELATIONS, SMOOTH
 
 # The keywords of C and C++, and the macros of their libraries and compilers that are not all capitals.
 _RESERVED = frozenset(
-    """alignas alignof and and_eq asm assert auto bitand bitor bool break case catch char char8_t char16_t char32_t class
+    """
+    alignas alignof and and_eq asm assert auto bitand bitor bool break case catch char char8_t char16_t char32_t class
     co_await co_return co_yield compl complex concept const const_cast consteval constexpr constinit continue decltype
-    default delete do double dynamic_cast else enum errno explicit export extern false far float for friend goto i386 if
-    imaginary inline int linux long math_errhandling mutable namespace near new noexcept noreturn not not_eq nullptr
-    operator or or_eq private protected public register reinterpret_cast requires restrict return short signed sizeof
-    static static_assert static_cast stderr stdin stdout struct sun switch template this thread_local throw true try
-    typedef typeid typename typeof typeof_unqual union unix unsigned using virtual void volatile wchar_t while xor xor_eq
-    I L_tmpnam L_ctermid L_cuserid P_tmpdir""".split()  # noqa: SIM905
+    default delete do double dynamic_cast else enum errno explicit export extern false far float for friend goto i386
+    if imaginary inline int linux long math_errhandling mutable namespace near new noexcept noreturn not not_eq
+    nullptr operator or or_eq private protected public register reinterpret_cast requires restrict return short signed
+    sizeof static static_assert static_cast stderr stdin stdout struct sun switch template this thread_local throw
+    true try typedef typeid typename typeof typeof_unqual union unix unsigned using virtual void volatile wchar_t
+    while xor xor_eq I L_tmpnam L_ctermid L_cuserid P_tmpdir
+    """.split()  # noqa: SIM905
 )
 _LONGEST_NAME, _LONGEST_TEXT = 40, 400
 _SUM, _PRODUCT, _ATOM = 1, 2, 3
@@ -60,7 +62,7 @@ def _risky(text: str) -> bool:
 
 def comment(text: Any) -> str:
     """Plain ASCII on one line, which can neither end a comment nor start one."""
-    plain = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in str(text)[:_LONGEST_TEXT])
+    plain = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in str(text))
     return re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", plain)
 
 

@@ -1,5 +1,6 @@
 """Random arguments for `simulate` that keep to what a certificate, or an agent's limits, allow."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from symabs.certification.refinement import Guide, Refinement
 from symabs.errors import InputError
 from symabs.simulation.arguments import Quantity, named, read_initial, small_start
 from symabs.simulation.coverage import outside
-from symabs.simulation.simulator import parts_of
+from symabs.simulation.simulator import forecast, parts_of
 from symabs.simulation.small import SmallModel, by_state, middle
 
 _PIECES = 8
@@ -117,8 +118,8 @@ def _reader(signals: Mapping[str, Any], names: list[str]) -> Callable[[float], F
     if missing := [name for name in names if name not in signals]:
         raise InputError(f"The signal {missing[0]} has no range to draw it from. Give it in `signals`.")
     quantity = Quantity("A signal", "", (), np.array([-np.inf]), np.array([np.inf]))
-    functions = [quantity.function(signals[n]) or (lambda _, v=quantity.read(signals[n]): v) for n in names]
-    return lambda time: np.array([function(time)[0] for function in functions])
+    functions = [forecast(quantity, signals[name]) for name in names]
+    return lambda time: np.array([function(time) for function in functions])
 
 
 def _steering(
@@ -131,12 +132,13 @@ def _steering(
 ) -> Floats:
     """Pieces x inputs: random, but drawn back towards the steadiest ones until the groups keep to the region."""
     model, pieces = SmallModel(guide, region), []
+    low, high = region.inputs.reshape(-1, 2).T
 
     def rates(time: float, state: Floats, inputs: Floats) -> Floats:
         return model.rates(state, inputs, signals(time))
 
-    for span in zip(edges, edges[1:], strict=False):
-        wild, steady = _within(*region.inputs.reshape(-1, 2).T, random), model.steadiest(state, signals(span[0]))
+    for span in itertools.pairwise(edges):
+        wild, steady = _within(low, high, random), model.steadiest(state, signals(span[0]))
         for share in _SHARES:
             inputs = wild if share == 1 else steady + share * (wild - steady)
             course = solve_ivp(rates, span, state, "LSODA", args=(inputs,), rtol=1e-6, atol=1e-9, events=_exit(region))

@@ -70,6 +70,8 @@ def _third() -> Tableau:
 
 
 EIGHTH, THIRD = _eighth(), _third()
+# Beyond its reach, the interpolant of order 8 errs by up to this many times the estimate.
+_BEYOND_REACH = 80
 
 
 class Explicit:
@@ -88,6 +90,8 @@ class Explicit:
         self._errors = np.ascontiguousarray(tableau.errors[:, self._used])
         self._extra = range(tableau.last + 1, len(tableau.rows))
         self._time = self._step = 0.0
+        # The last step in units of the fastest time constant that shows in it.
+        self.stiffness = 0.0
         self._weights = tableau.stages
         self._moved = self._extended = self._small_extended = False
 
@@ -112,7 +116,11 @@ class Explicit:
             return math.inf
         # The extrapolation from the two estimates holds only where the solution is smooth.
         error = high * (high / math.hypot(high, 0.1 * low)) if high and not self._system.program.kinks else high
-        return step * error / self._tolerance
+        error *= step / self._tolerance
+        if self._extra and error <= 1:
+            self.stiffness = self._stiffness()
+            error *= _BEYOND_REACH if self.stiffness > 1.05 * self.reach else 1
+        return error
 
     def accept(self) -> None:
         self.state, self._new = self._new, self.state
@@ -123,13 +131,13 @@ class Explicit:
         index = int((np.abs(self._errors[0] @ self._rows[self._used]) / (np.abs(self._new) + FLOOR)).argmax())
         return index, float(self._rows[self._first, index])
 
-    def stiffness(self) -> float:
-        """The accepted step in units of the fastest time constant, from the last two stages of order 8."""
+    def _stiffness(self) -> float:
+        """From the last two stages of order 8, which are both at the step's end."""
         tableau, weights = self._tableau, np.zeros((2, len(self._rows)))
         weights[0, [self._last, tableau.rows[tableau.last - 1]]] = 1, -1
         weights[1] = tableau.stages[tableau.last] - tableau.stages[tableau.last - 1]
         span = slice(0, self._last + 1)
-        rates, states = self._backend.errors(weights[:, span].copy(), self._rows[span], self.state)
+        rates, states = self._backend.errors(weights[:, span].copy(), self._rows[span], self._new)
         # Below this, the two stages differ by rounding alone.
         return rates / states if self._step * states > 1e-15 else 0.0
 

@@ -23,10 +23,11 @@ _SHARE = 0.2
 _HELD_BACK = 2.0
 # The other two methods are judged on this many steps at a time.
 _PROBATION = 40
-# Attempts, and the share of the run that they must cover: where the equations jump, and anywhere.
-_CHATTER, _CHATTER_SHARE = 300, 1e-3
+# Chatter is this many attempts in a row at a jump, each shorter than this share of the run.
+_CHATTER, _CHATTER_SHARE = 400, 1e-4
+# This many attempts must cover this share of the run.
 _CRAWL, _CRAWL_SHARE = 20_000, 1e-4
-_MOST_FORCED = 4
+_MOST_FORCED = 12
 
 _ENDS = "The solution may blow up, chatter on a jump, or leave the domain of a function there."
 _SMOOTHEN = "Smooth the jump, as tanh(x / 0.001) does sign(x), or sample a switching input with `hold`."
@@ -50,7 +51,7 @@ class Integrator:
         self._restarted = False
         self._signs, self._patience, self._steps, self._wait = 0, 6, 0, 0
         self._judged_from, self._pace = 0.0, 0.0
-        self._attempts, self._forced, self._marks = 0, 0, [0.0, 0.0]
+        self._attempts, self._forced, self._mark = 0, 0, 0.0
         self._faults: list[int] = []
 
     def restart(self, time: float, state: Floats) -> None:
@@ -61,7 +62,7 @@ class Integrator:
         if self._opening == math.inf:
             speed = float((np.abs(self._system.rates_at(time, state)) / (np.abs(state) + FLOOR)).max())
             self._opening = min(self._duration / 100, 0.01 / speed if 0 < speed < math.inf else math.inf)
-        self._step, self._restarted = self._opening, True
+        self._step, self._restarted, self._faults = self._opening, True, []
 
     def advance(self, limit: float) -> None:
         """Take one step, at most to `limit`. Raises StalledError."""
@@ -76,7 +77,7 @@ class Integrator:
             end = limit if parts <= 1 else time + ((limit - time) / parts if parts < 8 else wanted)
             step = end - time
             error = method.attempt(time, step)
-            self._watch_pace(step, parts)
+            self._watch_pace(step)
             factor = 0.85 * max(error, 1e-30) ** (-1 / method.order)
             if error <= 1:
                 break
@@ -133,7 +134,7 @@ class Integrator:
                     self._next, self._patience = self._high, min(2 * self._patience, 200)
                 self._judged_from, self._pace = self.time, pace
         else:
-            stiffness = self._high.stiffness()
+            stiffness = self._high.stiffness
             # A fast mode drops out of the estimate as it dies, but it is still there. It is forgotten slowly.
             self._time_constant = min(step / stiffness if stiffness > 1 else math.inf, 1.05 * self._time_constant)
             held = step > _HELD_BACK * self._time_constant
@@ -158,21 +159,17 @@ class Integrator:
         self.method, self._next, self._signs, self._steps = method, None, 0, 0
         self._judged_from, self._pace = self.time, 0.0
 
-    def _watch_pace(self, step: float, parts: int) -> None:
+    def _watch_pace(self, step: float) -> None:
         self._attempts += 1
-        if self._system.program.jumps and parts > 1 and step < _CHATTER_SHARE / _CHATTER * self._duration:
+        if self._system.program.jumps:
             # A smooth solution moves by far more than the tolerance in one step. Across a jump it does not.
-            index, rate = self.method.worst()
-            if step * abs(rate) < 1000 * self._tolerance * (abs(self.method.state[index]) + FLOOR):
-                self._faults.append(index)
-        if self._attempts % _CHATTER == 0:
-            faults, self._faults = self._faults, []
-            slow = self.time - self._marks[0] < _CHATTER_SHARE * self._duration
+            index, rate = self.method.worst() if step < _CHATTER_SHARE * self._duration else (0, math.inf)
+            stuck = step * abs(rate) < min(1000 * self._tolerance, 0.01) * (abs(self.method.state[index]) + FLOOR)
+            self._faults = [*self._faults[-4 * _CHATTER :], index] if stuck else []
             # Passing a jump once takes a few dozen attempts. Here the same few states are at it again and again.
-            if slow and len(faults) > max(_CHATTER / 2, 60 * len(set(faults))):
+            if len(faults := self._faults) >= max(_CHATTER, 100 * len(set(faults))):
                 raise StalledError("the solution chatters on a jump", _SMOOTHEN, max(faults, key=faults.count))
-            self._marks[0] = self.time
         if self._attempts % _CRAWL == 0:
-            if self.time - self._marks[1] < _CRAWL_SHARE * self._duration:
-                raise StalledError(f"{_CRAWL} steps covered only {self.time - self._marks[1]:.3g} of time", _TOO_FAST)
-            self._marks[1] = self.time
+            if self.time - self._mark < _CRAWL_SHARE * self._duration:
+                raise StalledError(f"{_CRAWL} steps covered only {self.time - self._mark:.3g} of time", _TOO_FAST)
+            self._mark = self.time

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph, linalg
 
 from symabs._values import Floats
 from symabs.simulation.backends import Backend, column
-from symabs.simulation.equations import Buffered
+from symabs.simulation.equations import Buffered, pool_equations
 from symabs.simulation.program import Program, Routine
 
 Solve = Callable[[Any], Any]
@@ -41,8 +41,11 @@ class Linearisation:
 
     def update(self) -> None:
         """Differentiate at the backend's pool."""
+        if self._backend.program.size <= _MOST_DENSE:
+            self._matrix = _dense_jacobian(self._backend)
+            return
         matrix = jacobian(self._backend)
-        self._matrix = matrix.toarray() if matrix.shape[0] <= _MOST_DENSE else matrix.tocsc()
+        self._matrix = matrix.tocsc()
         if self.factored is None:
             self.factored = matrix.shape[0] <= _ALWAYS_FACTORED or _stays_sparse(matrix)
 
@@ -95,6 +98,18 @@ def jacobian(backend: Backend) -> sparse.csr_array:
     rates = [part for routine in program.routines["rates"] for part in _slopes(routine, backend)]
     inner = _assemble([(states, states, np.ones(program.size)), small[1], *sent], (program.length, program.size))
     return _assemble([small[0], *rates], (program.size, program.length)) @ inner
+
+
+def _dense_jacobian(backend: Backend) -> Floats:
+    """The same for a few states, in one call of CasADi."""
+    program = backend.program
+    if "dense" not in program.cache:
+        state, rest = ca.MX.sym("state", program.size), ca.MX.sym("rest", program.held.stop - program.size)
+        slopes = ca.jacobian(pool_equations(program).derivative.call([ca.vertcat(state, rest)], True, False)[0], state)
+        program.cache["dense"] = ca.Function("slopes", [state, rest], [ca.densify(slopes.T)])
+    values = np.empty(program.size**2)
+    Buffered(program.cache["dense"], [backend.state, backend.pool[program.size :]], [values]).evaluate()
+    return np.where(np.isfinite(values), values, 0.0).reshape(program.size, -1)
 
 
 def _slopes(routine: Routine, backend: Backend) -> list[Entries]:

@@ -17,9 +17,13 @@ _ENVELOPED = ("states", "inputs", "outputs", "disturbances", "errors", "bounds")
 
 @dataclass(frozen=True, eq=False)
 class Whole:
-    """The whole network behind a run that holds only the agents `chosen`: its `labels`, and each group's envelopes."""
+    """The whole network behind a run that holds only the agents `chosen`: its `labels`, and each group's envelopes.
+
+    `follows` is as `Run._follows`, with a row per group.
+    """
 
     labels: Ints
+    follows: Ints
     chosen: Ints
     envelopes: Mapping[str, Floats]
 
@@ -137,6 +141,7 @@ class Run:
             self,
             agents=tuple(f"{side}({group})" for group in groups for side in ("min", "max")),
             labels=np.repeat(np.arange(len(groups)) if self.groups else -1, 2),
+            _follows=np.repeat(self._whole.follows, 2, axis=0) if self._whole else self._follows,
             **fields,
         )
         vars(outline).update(derived)

@@ -175,13 +175,13 @@ def signal_profiles(
         advice = "Change the signal, or widen its range and certify again."
         quantity = Quantity(f"The signal {name}", "", (), np.array([low]), np.array([high]), advice)
         profiles["signals", name] = quantity.profile(given[name], schedule.probes(1))
-        forecasts[name] = _forecast(
+        forecasts[name] = forecast(
             Quantity(quantity.what, "", (), *unlimited((quantity.low, quantity.high))), given[name]
         )
     return profiles, forecasts
 
 
-def _forecast(quantity: Quantity, value: Any) -> Callable[[float], float]:
+def forecast(quantity: Quantity, value: Any) -> Callable[[float], float]:
     function = quantity.function(value) or (lambda time: quantity.read(value))
     return lambda time: float(function(float(time))[0])
 

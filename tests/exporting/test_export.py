@@ -1,0 +1,191 @@
+import csv
+import json
+import subprocess
+
+import casadi as ca
+import numpy as np
+import pytest
+import sympy as sp
+from click.testing import CliRunner
+from expressions import BINARY, SWITCHING, UNARY, x, y
+from loops import LOOPS, loop
+
+import symabs as sa
+from symabs.cli import main
+from symabs.exporting.text import identifiers
+from symabs.simulation.toolchain import find_compiler
+
+pytestmark = pytest.mark.skipif(not find_compiler(), reason="no C compiler")
+STRICT = ["-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wconversion", "-Wstrict-prototypes", "-Werror", "-O1"]
+
+
+def built(sources, standard="c99"):
+    program = sources[0].parent / "program"
+    files = [str(path) for path in sources if path.suffix == ".c"]
+    command = [find_compiler().command[0], f"-std={standard}", *STRICT, *files, "-lm", "-o", program]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+    return program
+
+
+def rows_of(program, *arguments):
+    output = subprocess.run([program, *arguments], capture_output=True, check=True).stdout.decode()
+    return list(csv.reader(output.splitlines(keepends=True)))
+
+
+def compare(rows, run):
+    ours = np.concatenate([run.states, run.inputs], axis=2)
+    theirs = np.array([row[2:] for row in rows[1:]], dtype=float).reshape(ours.shape)
+    np.testing.assert_allclose(theirs, np.nan_to_num(ours), rtol=1e-7, atol=1e-7)
+    assert rows[0][2:] == [*run.names["states"], *run.names["inputs"]]
+    assert [row[1] for row in rows[1 : 1 + len(run.agents)]] == list(map(str, run.agents))
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_the_program_and_the_casadi_network_agree_with_python(name, tmp_path):
+    subject, given = loop(name)
+    files = sa.export(subject, tmp_path, duration=2, **given)
+    run = sa.simulate(subject, duration=2, step=0.2, **given)
+    compare(rows_of(built(files)), run)
+
+    guide = run.certificate.refinement.guide if run.certificate else None
+
+    def small(role):
+        values, index = getattr(run, f"abstract_{role}")[0], guide.layout[role].index
+        return values[index >= 0][np.argsort(index[index >= 0])]
+
+    network = ca.Function.load(str(tmp_path / "symabs_network.casadi"))
+    start = np.nan_to_num(np.r_[run.states[0].ravel(), small("states") if guide else []])
+    held = small("inputs") if guide else run.inputs[0], [s[0] for s in run.signals.values()], run.disturbances[0]
+    held = [np.nan_to_num(np.ravel(values)) for values in held]
+    state = ca.MX.sym("state", len(start))
+    problem, options = {"x": state, "ode": network(state, *held)[0]}, {"abstol": 1e-12, "reltol": 1e-12}
+    end = ca.integrator("run", "cvodes", problem, 0, 2, options)(x0=start)["xf"]
+    ours = end[: run.states[0].size], *network(end, *held)[1:]
+    for values, expected in zip(ours, (run.states, run.inputs, run.outputs), strict=True):
+        np.testing.assert_allclose(values.full().ravel(), np.nan_to_num(expected[-1]).ravel(), rtol=1e-7, atol=1e-7)
+
+
+def test_a_device_runs_the_interface_alone_and_a_callback_drives_the_simulator(tmp_path):
+    certificate, given = loop("aggregated")
+    files = sa.export(certificate, tmp_path, name="Rooms")
+    (tmp_path / "device.c").write_text("""#include <stdio.h>
+#include "rooms_model.h"
+int main(void) {
+    rooms_agent room = {.x = 18.2, .hat_x = 18, .hat_u = 0.5, .gain_0_0 = 2.5};
+    rooms_agent_interface(&room);
+    return printf("%.17g", room.u) < 0;
+}""")
+    ((value,),) = rows_of(built([tmp_path / "device.c", tmp_path / "rooms_model.c"]))
+    function = ca.Function.load(str(tmp_path / "rooms_agent_interface.casadi"))
+    expected = float(certificate.interface.to_casadi(0)(18.2, 18, 0.5))
+    assert float(value) == pytest.approx(expected, rel=1e-14)
+    assert float(function(x=18.2, hat_x=18, hat_u=0.5, gain_0_0=2.5)["result"]) == pytest.approx(expected, rel=1e-14)
+
+    (tmp_path / "driven.c").write_text("""#include <math.h>
+#include <stdio.h>
+#include "rooms_model.h"
+static rooms_simulator s;
+static void drive(double time, rooms_given *given, void *context) {
+    given->signals[ROOMS_SIGNAL_s] = *(double *)context + sin(time);
+    given->inputs[ROOMS_GROUP_INPUT_south_u] = 0.8;
+}
+int main(void) {
+    double mean = 8;
+    rooms_reset(&s);
+    for (int i = 0; i < ROOMS_SIZE; i++) s.state[i] = 18;
+    for (int i = 0; i < ROOMS_AGENTS; i++) s.given.disturbances[i] = 0.01;
+    s.drive = drive, s.context = &mean;
+    return rooms_advance(&s, 2) || printf("%.17g", s.state[3]) < 0;
+}""")
+    ((value,),) = rows_of(built([tmp_path / "driven.c", *(file for file in files if "example" not in file.name)]))
+    given = {"initial": {"x": 18}, "inputs": {"u": [0, 0.8]}, "signals": {"s": lambda t: 8 + np.sin(t)}}
+    assert float(value) == pytest.approx(sa.simulate(certificate, duration=2, **given).states[-1, 3, 0], abs=1e-8)
+
+
+def test_every_function_has_its_form_in_c(tmp_path):
+    long = sp.sin(x * y + 1.25) * sp.cos(x - y / 3) + x**2
+    expressions = [f(x - y / 2) for f in UNARY] + [f(x, y) for f in (*BINARY, *SWITCHING)]
+    expressions += [
+        -x / y**2,
+        -1 / (x * y),
+        (-x) ** 3,
+        x ** (-y),
+        sp.pi - x / sp.sqrt(y),
+        long / (1 + long**2),
+        1e-300 * x,
+    ]
+    expressions += [
+        sp.Piecewise((1, ~((x > 0) & (y < 1)) | sp.Eq(x, y)), (-2, True)) / 4,
+        -sp.sign(-x),
+        sp.Rational(1, 3),
+    ]
+    states = sp.symbols(f"q:{len(expressions)}")
+    agent = sa.Agent({x: 0, y: 0} | dict(zip(states, expressions, strict=True)))
+    network = sa.Network(agent, np.zeros((3, 3)))
+    initial = {x: [0.3, 1.7, 0.9], y: [0.8, 0.1, 2.5]} | dict.fromkeys(states, 0)
+    rows = rows_of(built(sa.export(network, tmp_path, initial=initial)), "1", "1")
+    expected = [
+        [float(sp.S(e).subs({x: p, y: q})) for e in expressions] for p, q in zip(initial[x], initial[y], strict=True)
+    ]
+    np.testing.assert_allclose(np.array([row[4:] for row in rows[4:]], dtype=float), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("standard", ["c99", "gnu11"])
+def test_no_name_breaks_out(tmp_path, standard):
+    words = [
+        "*/ #error /*",
+        'a"b\\',
+        "int",
+        "NAN",
+        "linux",
+        "θ_1",
+        "x y",
+        "x_y",
+        "1",
+        "__",
+        "??/",
+        "%s\n#error",
+        "温度",
+    ]
+    states = [sp.Symbol(word) for word in (*words, "agent", "part0", "sin", "M_PIl", "result")]
+    u, w, k = sp.Symbol("/*"), sp.Symbol("//\\"), sp.Symbol("EOF")
+    dynamics = {state: u - k * state + w for state in states}
+    agent = sa.Agent(dynamics, inputs=[u], coupled={w: states[0]}, outputs={"*/": states[0]})
+    network = sa.Network(agent, -np.eye(len(words)), names=words, parameters={k: np.linspace(1, 2, len(words))})
+    given = {"initial": dict.fromkeys(states, 1), "inputs": {u: 0.5}, "duration": 1}
+    files = sa.export(network, tmp_path / "out", name="../*/ 1", **given)
+    assert {file.parent for file in files} == {tmp_path / "out"}
+    compare(rows_of(built(files, standard)), sa.simulate(network, step=0.1, **given))
+
+
+def test_identifiers_stay_readable_and_distinct():
+    names = ["θ", "hat(x)", "hat_x", "double", "double_", "T_out", "é", "2nd", "hat_x_2"]
+    expected = ["theta", "hat_x", "hat_x_2", "double_", "double_2", "T_out", "e", "v2nd", "hat_x_2_2"]
+    assert identifiers(names) == expected
+
+
+def test_the_program_reports_a_solution_that_ends(tmp_path):
+    program = built(sa.export(sa.Agent({x: x**2}), tmp_path, initial={x: 1}))
+    done = subprocess.run([program, "3"], capture_output=True, text=True, check=False)
+    assert done.returncode == 1 and "beyond t = 1." in done.stderr
+
+
+def test_the_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my tanks.py").write_text("""import networkx as nx, sympy as sp, symabs as sa
+x, u, w = sp.symbols("x u w")
+network = sa.Network(sa.Agent({x: u - x + w}, inputs=[u], coupled={w: x}), nx.cycle_graph(4))
+abstraction = sa.aggregate(network, {"*/": [0, 1], "right": [2, 3]})
+certificate = sa.certify(abstraction, operating={x: (0, 3), u: (0, 3)}, gain=3)
+controller = sa.synthesize(certificate, "always (go implies eventually[0,2] right.x >= 1.5)", step=1, horizon=3)
+study = sa.Study(controller, initial={x: 1}, duration=3, signals={"go": lambda t: t > 1})
+""")
+    result = CliRunner().invoke(main, ["export", "my tanks.py", "--json"])
+    files = [tmp_path / file for file in json.loads(result.stdout)["files"]]
+    assert files[0] == tmp_path / "out" / "my tanks" / "export" / "my_tanks_model.h"
+    assert "further than" in files[0].read_text()
+    assert [float(cell) for cell in rows_of(built(files))[-1]] == pytest.approx([3, 3, 1, 1], abs=1e-6)
+    assert CliRunner().invoke(main, ["export", "absent.py"]).exit_code == 2
+    with pytest.raises(sa.InputError, match="Can't write"):
+        sa.export(sa.Agent({x: -x}), "my tanks.py")
