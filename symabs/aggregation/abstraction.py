@@ -12,7 +12,6 @@ import sympy as sp
 from symabs._values import Floats, FrozenMap, Ints, frozen, listing
 from symabs.errors import InputError, ModelError
 from symabs.model import Agent, Network
-from symabs.model.symbols import substitute
 from symabs.partitioning.partition import Partition, as_partition
 
 
@@ -51,13 +50,13 @@ class Abstraction:
         network, kinds = self.network, self.kinds
         own = [self._substitution(group) for group in range(len(kinds))]
         channels = [network.channels[kind] for kind in self.kind_of]
-        sent = [substitute((kind.coupled[w] for w in channels[i]), own[i]) for i, kind in enumerate(kinds)]
+        sent = [[filled(kind.coupled[w], own[i]) for w in channels[i]] for i, kind in enumerate(kinds)]
         dynamics: dict[sp.Symbol, sp.Expr] = {}
         outputs: dict[str, sp.Expr] = {}
         for i, kind in enumerate(kinds):
             received = {w: self._received(i, [y[c] for y in sent]) for c, w in enumerate(channels[i])}
-            dynamics.update({own[i][x]: f.xreplace(own[i] | received) for x, f in kind.dynamics.items()})
-            outputs.update({f"{self._prefixes[i]}.{name}": y.xreplace(own[i]) for name, y in kind.outputs.items()})
+            dynamics.update({own[i][x]: filled(f, own[i] | received) for x, f in kind.dynamics.items()})
+            outputs.update({f"{self._prefixes[i]}.{name}": filled(y, own[i]) for name, y in kind.outputs.items()})
         limits = {own[i][v]: kind.range_of(v) for i, kind in enumerate(kinds) for v in (*kind.states, *kind.inputs)}
         signals = [sp.Symbol(name) for name in network.variable_names("signals")]
         for signal in signals:
@@ -83,6 +82,21 @@ class Abstraction:
 
     def __repr__(self) -> str:
         return f"Abstraction({len(self.network)} agents in {len(self.names)} groups: {listing(self.names)})"
+
+
+def filled(expression: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """An expression with numbers for its parameters.
+
+    SymPy can take for ever over an exact 1.1**0.37, so a root of an order above 100 is rounded to a double.
+    """
+    known = dict(values)
+    for node in sp.postorder_traversal(expression):
+        if node.is_Pow and (exponent := node.exp.xreplace(known)).is_Rational and exponent.q > 100:
+            number, rest = node.base.xreplace(known).as_coeff_Mul()
+            if number != 0:
+                size = sp.Float(abs(number), 30) ** sp.Float(exponent, 30)
+                known[node] = sp.Rational(sp.Float(size, precision=53)) * (sp.sign(number) * rest) ** exponent
+    return expression.xreplace(known)
 
 
 def nominal_disturbances(agent: Agent) -> dict[sp.Symbol, sp.Expr]:

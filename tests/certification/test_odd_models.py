@@ -96,3 +96,11 @@ def test_advice_names_only_what_would_help():
     abstraction = sa.aggregate(sa.Network(agent, nx.path_graph(2), parameters={a: [1, 2]}), {"all": [0, 1]})
     with pytest.raises(sa.CertificationError, match="give x a range in `operating`, since a `spread` is enough only"):
         sa.certify(abstraction, operating={u: (0, 1)}, spread={x: 1}, gain=1)
+
+
+def test_parameters_in_both_the_base_and_the_exponent():
+    agent = sa.Agent({x: -((x / a) ** s) + a**s})
+    network = sa.Network(agent, [[0]], parameters={a: 1.1, s: 0.37})
+    (derivative,) = sa.aggregate(network, {"all": [0]}).reduced.dynamics.values()
+    value = derivative.evalf(subs={sp.Symbol("all.x"): 2.0})
+    assert float(value) == pytest.approx(1.1**0.37 - (2 / 1.1) ** 0.37, rel=1e-14)
