@@ -42,7 +42,8 @@ class Run:
     `robustness` judge a controller's specification on the real agents; they are None without one, and
     `satisfied` is None too if the run is too short to tell. `covered_until` is None unless the run left
     what the certificate covers. Then it is the time until which the bounds hold, and `notes` says why.
-    `saturated_from` is the first time at which an input saturated, if one did.
+    `saturated_from` is the first time at which an input saturated, if one did. `violation` is a soft
+    controller's bound on how far it let the formula be missed.
 
     If only some agents were recorded, `agents` and the arrays have those. `envelope`, `max_error` and the
     verdict always speak of all. `backend` is the one that ran, and `stiff` whether it took implicit steps.
@@ -72,6 +73,7 @@ class Run:
     saturated_from: float | None = None
     backend: str = "casadi"
     stiff: bool = False
+    violation: float | None = None
     _whole: Whole | None = None
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from symabs._values import Floats, listing, number
+from symabs._values import Floats, listing, number, rounded_up
 from symabs.certification.base import Certificate, Region
 from symabs.certification.refinement import ROLES, Refinement, open_loop
 from symabs.errors import InputError, ModelError, SimulationError
@@ -87,7 +87,7 @@ def simulate(
     schedule = make_schedule(duration, step, period, hardware.hold, certificate is not None, values)
     start = initial_state(loop, region, initial)
     profiles, forecasts = signal_profiles(loop, certificate, controller, signals, schedule)
-    profiles |= disturbance_profiles(loop, certificate, disturbances, schedule)
+    profiles |= disturbance_profiles(loop, certificate or controller, disturbances, schedule)
     steering = planner = None
     if controller:
         law = controller.input_law
@@ -121,7 +121,10 @@ def simulate(
     if controller is None:
         return result()
     verdict = recorder.judge(controller)
-    return result(satisfied=verdict.satisfied, robustness=verdict.robustness)
+    violation = getattr(planner, "violation", None) if getattr(controller, "soft", False) else None
+    if violation:
+        watch.notes.append(f"The soft controller gave way: it may miss the formula by {rounded_up(violation)}.")
+    return result(satisfied=verdict.satisfied, robustness=verdict.robustness, violation=violation)
 
 
 def parts_of(subject: Any) -> tuple[Any, Certificate | None, Refinement]:
@@ -186,14 +189,13 @@ def forecast(quantity: Quantity, value: Any) -> Callable[[float], float]:
     return lambda time: float(function(float(time))[0])
 
 
-def disturbance_profiles(
-    loop: Refinement, certificate: Certificate | None, disturbances: Any, schedule: Schedule
-) -> dict[Key, Profile]:
+def disturbance_profiles(loop: Refinement, guarantee: Any, disturbances: Any, schedule: Schedule) -> dict[Key, Profile]:
+    """`guarantee` is the certificate or controller that rests on the disturbances' limits, if there is one."""
     given = named(disturbances, loop.names["disturbances"], "disturbances")
     profiles = {}
     for name in loop.names["disturbances"]:
         low, high = loop.ranges("disturbances", name)
-        ranges = (low, high) if certificate else unlimited((low, high))
+        ranges = (low, high) if guarantee else unlimited((low, high))
         advice = "Change it, or widen its `limits` and certify again."
         quantity = Quantity(f"The disturbance {name}", "agent", loop.agents, *ranges, advice)
         profiles["disturbances", name] = quantity.profile(given.get(name, middle(low, high)), schedule.probes(len(low)))
