@@ -7,7 +7,7 @@ the mixed-integer program as its tangents at the plans so far. The two alternate
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -19,20 +19,20 @@ from symabs.synthesis.choices import Choices, worst_or_best
 from symabs.synthesis.conditions import Condition
 from symabs.synthesis.costs import Cost
 from symabs.synthesis.course import applied
-from symabs.synthesis.outlook import SAMPLE, START, Demand, Outlook
+from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook, by_condition
 from symabs.synthesis.program import Program
 from symabs.synthesis.ranges import image, reachable
 
-# "robust" widens the formula's least room. "soft" lets the formula's rows give way, and "elastic" the region's too.
-Aim = Literal["cost", "feasible", "robust", "soft", "elastic"]
+# "robust" widens the formula's least room. "cautious" widens its room for what the signals may do in all the steps to
+# come. "soft" lets the formula's rows give way, and "elastic" the region's too.
+Aim = Literal["cost", "feasible", "robust", "cautious", "soft", "elastic"]
 _ROUNDS = 12
-_GAP = 1e-3
 # A comparison that has no finite range may fail by this many times the size of the problem's numbers.
 _GUESSES = (1e2, 1e5)
 
 
 class Solution(NamedTuple):
-    """`relied` are the formula's demands that the plan meets. `level` is their least room, where that is the aim."""
+    """`relied` are the formula's demands that the plan meets. `level` is their least room, for a robust aim."""
 
     states: Floats
     commands: Floats
@@ -52,7 +52,7 @@ class Encoding:
 
     outlook: Outlook
     choices: Choices
-    region: list[Demand]
+    region: Demands
     box: Floats
     cost: Cost
     slack: float
@@ -66,12 +66,11 @@ class Encoding:
         self._learned = self._guessed = False
         self._guess = _GUESSES[0]
         self._floors: dict[Condition, Floats] = {}
-        self._limits = {demand.condition for demand in self.region}
 
     def solve(self) -> Solution | None:
         """The best plan, or None."""
         best = self._chosen() if self.choices.open else self._fixed(self.choices.required)
-        if best is not None and self.aim in ("robust", "soft"):
+        if best is not None and self.aim in ("robust", "cautious", "soft"):
             tied = self._fixed(best.relied, after=best)
             return best if tied is None else tied._replace(objective=best.objective, level=best.level)
         return best
@@ -90,7 +89,9 @@ class Encoding:
             found = self._fixed(self.choices.required + self.choices.chosen(values))
             if found is not None and (best is None or found.objective < best.objective):
                 best = found
-            if best is not None and (self.aim == "feasible" or best.objective <= bound + _GAP * abs(bound) + 1e-9):
+            if best is not None and (
+                self.aim == "feasible" or best.objective <= bound + program.gap * abs(bound) + 1e-9
+            ):
                 break
             if not self._learned:
                 break
@@ -125,19 +126,22 @@ class Encoding:
                     continue
             if after is None:
                 self._reached = {c: values[columns] for c, columns in self._give.items()}
-            level = 0.0 if self._level is None else values[self._level] * (1 if self.aim == "robust" else -1)
+            level = 0.0 if self._level is None else values[self._level]
             return Solution(states, commands, relied, objective, float(level))
 
     def _added(self, relied: list[Demand], states: Floats, commands: Floats, values: Floats) -> bool:
         """Mark the rows that a plan breaks, where they are lowest."""
-        added = False
-        for c, (_, steps) in _by_condition([*self.region, *relied]).items() if self.outlook.tightened else ():
+        added, course = False, self.outlook.course
+        velocity = applied(course.A, states) + applied(course.B, commands) + course.drift
+        for c, (_, steps) in (self.region | by_condition(relied)).items() if self.outlook.tightened else ():
             if not (c.moves and steps):
                 continue
-            room = self.outlook.predicted(c, states, commands) - self._floor(c)
+            room = self.outlook.predicted(c, states, commands, velocity) - self._floor(c)
             if c in self._give:
-                room += self._sign * values[self._give[c]][:, None]
+                room += (self._pull(c) * values[self._give[c]])[:, None]
             room = np.where(self._mask(c) | self._skipped(c), np.inf, room)[steps, START:]
+            if (room >= 0).all():
+                continue
             padded = np.pad(room, ((0, 0), (1, 1)), constant_values=np.inf)
             lines, kinds = np.nonzero(
                 (room < -self.slack / 10 - 1e-11) & (room <= padded[:, 2:]) & (room <= padded[:, :-2])
@@ -147,9 +151,12 @@ class Encoding:
         self._learned |= added
         return added
 
-    @property
-    def _sign(self) -> float:
-        return -1.0 if self.aim == "robust" else 1.0
+    def _pull(self, c: Condition) -> Floats:
+        """For each step, the weight in a condition's rows of the variable by which they give."""
+        loss = self.outlook.rows(c).loss
+        if self.aim == "cautious":
+            return -np.arange(len(loss)) * (loss[0, -1] - loss[0, START])
+        return np.full(len(loss), -1.0 if self.aim == "robust" else 1.0)
 
     def _mask(self, c: Condition) -> Any:
         shape, old = self.outlook.rows(c).constant.shape, self.used.get(c)
@@ -163,8 +170,8 @@ class Encoding:
     def _skipped(self, c: Condition) -> Any:
         """The rows that were settled before the program, or that the row before them repeats."""
         pinned = self.outlook.pinned(c)
-        if c not in self._limits:
-            return pinned & (self.aim in ("cost", "feasible"))
+        if c not in self.region:
+            return pinned & (self.aim in ("cost", "feasible", "cautious"))
         skipped = pinned.copy()
         skipped[:, START] |= not (c.jumps or c.curve or self.outlook.course.E.any())
         return skipped
@@ -184,10 +191,10 @@ class Encoding:
             self._floors[c] = np.where(o.pinned(c), 0, floor)
         return self._floors[c]
 
-    def _rows(self, demands: Sequence[Demand], optional: bool = False) -> Iterator[tuple[Any, ...]]:
+    def _rows(self, demands: Demands, optional: bool = False) -> Iterator[tuple[Any, ...]]:
         """By condition: the steps, whether each row is for a whole step, the weights, and what they must reach."""
         o = self.outlook
-        for c, (instants, steps) in _by_condition(demands).items():
+        for c, (instants, steps) in demands.items():
             mask = self._mask(c)
             wanted = np.zeros_like(mask)
             wanted[instants, SAMPLE] = True
@@ -216,7 +223,7 @@ class Encoding:
             inputs = columns[:, n : n + o.commands]
             low[inputs], high[inputs] = course.commands - self.trust, course.commands + self.trust
         general = []
-        for c, ahead, _, weights, floor in self._rows([*self.region, *relied]):
+        for c, ahead, _, weights, floor in self._rows(self.region | by_condition(relied)):
             single = (np.count_nonzero(weights, axis=1) == 1) & (not self._gives(c))
             lines, places = np.nonzero(weights[single])
             weight, where = weights[single][lines, places], columns[ahead[single], places]
@@ -224,6 +231,8 @@ class Encoding:
             np.minimum.at(high, where[weight < 0], (floor[single] / weight)[weight < 0])
             general.append((c, ahead[~single], weights[~single], floor[~single]))
         program = Program(low, high)
+        if self.aim in ("robust", "soft"):
+            program.gap = 1e-5
         self._give: dict[Condition, Any] = {}
         self._level: Any = None
         self._speeds = np.zeros((o.steps + 1, n), bool)
@@ -250,32 +259,34 @@ class Encoding:
         return program
 
     def _gives(self, c: Condition) -> bool:
-        if c in self._limits:
+        if c in self.region:
             return self.aim == "elastic" and not c.plain
-        return self.aim in ("robust", "soft", "elastic")
+        return self.aim not in ("cost", "feasible")
 
     def _giving(self, program: Program, c: Condition, after: Solution | None) -> Any:
         """For each step, the variable by which a condition's rows give way, or exceed their edge."""
-        if c not in self._give:
-            count, first = self.outlook.steps + 1, float(after is None)
-            if self.aim == "robust":
-                if self._level is None:
-                    least = 0.0 if after is None else max(after.level * (1 - 1e-7) - 1e-9, 0)
-                    self._level = program.variables(1, least, math.inf, cost=-first)[0]
-                self._give[c] = np.full(count, self._level)
-            elif after is not None:
-                self._give[c] = program.variables(count, 0, 0)
-                for column, value in zip(self._give[c], self._reached.get(c, np.zeros(count)), strict=True):
-                    program.high[column] = value * (1 + 1e-9) + 1e-9
-            else:
-                # The worst violation comes first. The sum of them all then makes the others small and brief.
-                if self._level is None:
-                    self._level = program.variables(1, 0, math.inf, cost=1.0)[0]
-                self._give[c] = program.variables(
-                    count, 0, math.inf, cost=1 / count / (100 if self.aim == "soft" else 1)
-                )
-                program.require(np.column_stack([np.full(count, self._level), self._give[c]]), [1.0, -1.0], 0.0)
-        return self._give[c]
+        if c in self._give:
+            return self._give[c]
+        count = self.outlook.steps + 1
+        if self.aim == "robust":
+            if self._level is None:
+                least = 0.0 if after is None else max(after.level * (1 - 1e-7) - 1e-9, 0)
+                self._level = program.variables(1, least, math.inf, cost=-float(after is None))[0]
+            columns = np.full(count, self._level)
+        elif after is not None:
+            columns = program.variables(count, 0, 0)
+            for column, value in zip(columns, self._reached.get(c, np.zeros(count)), strict=True):
+                held = value * (1 - 1e-6) if self.aim == "cautious" else value * (1 + 1e-9) + 1e-9 * (value > 0)
+                program.low[column] = program.high[column] = held
+        elif self.aim == "cautious":
+            columns = program.variables(count, 0, 1, cost=-1.0)
+        else:
+            # The worst violation comes first. The sum of them all then makes the others small and brief.
+            if self._level is None:
+                self._level = program.variables(1, 0, math.inf, cost=1.0)[0]
+            columns = program.variables(count, 0, math.inf, cost=(0.01 if self.aim == "soft" else 1) / count)
+            program.require(np.column_stack([np.full(count, self._level), columns]), [1.0, -1.0], 0.0)
+        return self._give.setdefault(c, columns)
 
     def _require(
         self, program: Program, c: Condition, ahead: Any, weights: Floats, floor: Floats, after: Any, *more: Any
@@ -284,7 +295,7 @@ class Encoding:
         o = self.outlook
         np.logical_or.at(self._speeds, ahead, weights[:, o.width - o.states : o.width] != 0)
         if self._gives(c):
-            more = (*more, (self._giving(program, c, after)[ahead], np.full(len(ahead), self._sign)))
+            more = (*more, (self._giving(program, c, after)[ahead], self._pull(c)[ahead]))
         columns = np.column_stack([self._columns(ahead), *(pair[0] for pair in more)])
         program.require(columns, np.column_stack([weights, *(pair[1] for pair in more)]), floor)
 
@@ -300,7 +311,7 @@ class Encoding:
         groups, most = [], defaultdict(lambda: math.inf)
         for required in (False, True) if self.aim == "robust" else (False,):
             demands = self.choices.required if required else list(switches)
-            for c, ahead, whole, weights, floor in self._rows(demands, optional=True):
+            for c, ahead, whole, weights, floor in self._rows(by_condition(demands), optional=True):
                 spans = image(weights, bounds[self._columns(ahead)]) - floor[:, None]
                 owners = [Demand(c, *pair) for pair in zip(whole.tolist(), ahead.tolist(), strict=True)]
                 for owner, value in zip(owners, spans[:, 1].tolist(), strict=True):
@@ -308,14 +319,14 @@ class Encoding:
                 if not required:
                     groups.append((c, ahead, weights, floor, -spans[:, 0], [switches[owner] for owner in owners]))
         size = 1 + max((np.abs(group[3]).max() for group in groups), default=0) + np.abs(o.course.states[0]).max()
-        highest = 0.0
+        highest = float(self.aim == "cautious")
         if self.aim == "robust":
             highest = self.choices.circuit.rebuilt(self.choices.root, most.__getitem__, worst_or_best)
             highest = max(min(highest, self._guess * size), 0.0)
         for c, ahead, weights, floor, big, columns in groups:
             guess = self._guess * size * max(1, np.abs(weights).max())
             self._guessed |= not (big <= guess).all()
-            big = np.fmin(big, guess) + highest
+            big = np.fmin(big, guess) - highest * self._pull(c)[ahead]
             kept = big > 0
             switch = (np.array(columns)[kept], -big[kept])
             self._require(program, c, ahead[kept], weights[kept], (floor - big)[kept], None, switch)
@@ -360,11 +371,3 @@ class Encoding:
             for at in (*grid, *self._tangents):
                 weights = np.column_stack([np.ones(len(at)), -2 * at])
                 program.require(np.column_stack([self._above, self._roots]), weights, -(at**2))
-
-
-def _by_condition(demands: Sequence[Demand]) -> dict[Condition, tuple[list[int], list[int]]]:
-    """For each condition, the instants and the steps at which it is demanded."""
-    groups: dict[Condition, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
-    for condition, throughout, ahead in demands:
-        groups[condition][throughout].append(ahead)
-    return groups

@@ -35,9 +35,9 @@ class Circuit:
         return self._known[meaning]
 
     def gate(self, every: bool, operands: Iterable[int]) -> int:
-        kept = set()
+        kept, decisive = set(), int(not every)
         for operand in operands:
-            if operand == (not every):
+            if operand == decisive:
                 return operand
             kept.add(operand)
         kept.discard(int(every))
@@ -117,6 +117,9 @@ class Unrolling:
         """A signal that switches within the slot is taken case by case."""
         if (node, slot) not in self._met:
             names = sorted(_present_signals(node))
+            if not names:
+                self._met[node, slot] = self._case(node, slot, {})
+                return self._met[node, slot]
             cases = itertools.product(*(self.values(name, slot) for name in names))
             parts = (self._case(node, slot, dict(zip(names, case, strict=True))) for case in cases)
             self._met[node, slot] = self.join(True, parts)
@@ -216,7 +219,9 @@ class Lookahead(Unrolling):
             return TRUE
         steps, instants = range(first | 1, last, 2), range(first + first % 2, last + 1, 2)
         options = (steps if self.dwell else ()) or instants or range(first, last + 1)
-        return self.join(False, (self.met(window.operand, slot) for slot in options))
+        if (key := (window.operand, options)) not in self._tails:
+            self._tails[key] = self.join(False, (self.met(window.operand, slot) for slot in options))
+        return self._tails[key]
 
     def _closed(self, node: Any) -> bool:
         return isinstance(node, Gate) or (not isinstance(node, Literal | Sweep) and self.closed(node))

@@ -6,7 +6,8 @@ others, from START on, are the Bézier points of `motion`, less what the signals
 nonlinear remainder may take: where all are at least 0, so is the condition at every time of the step.
 """
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -34,10 +35,21 @@ class Demand(NamedTuple):
     ahead: int
 
 
+Demands = dict[Condition, tuple[list[int], list[int]]]
+
+
+def by_condition(demands: Iterable[Demand]) -> Demands:
+    """For each condition, the instants and the steps at which it is demanded."""
+    groups: Demands = defaultdict(lambda: ([], []))
+    for condition, throughout, ahead in demands:
+        groups[condition][throughout].append(ahead)
+    return groups
+
+
 class Rows(NamedTuple):
     """Row j of step k is state · x + command · q + gain[j] · x' − bend[j] · s + constant[k, j] − loss[k, j].
 
-    `doubt` bounds the rounding error, and is infinite where nothing is proved. `signals` has the values that
+    `size` is above every term of `constant`, and is infinite where nothing is proved. `signals` has the values that
     went into `constant`, steps x (sample, step) x signals.
     """
 
@@ -47,8 +59,9 @@ class Rows(NamedTuple):
     bend: Floats
     constant: Floats
     loss: Floats
-    doubt: Floats
+    size: Floats
     signals: Floats
+    points: Points
 
 
 @dataclass
@@ -86,6 +99,13 @@ class Outlook:
         later._judged = {c: judged for c, judged in self._judged.items() if not c.signals}
         return later
 
+    def along(self, course: Course) -> "Outlook":
+        """The same conditions along another course. Linear ones on a linear plant keep their rows."""
+        other = replace(self, course=course)
+        if isinstance(course.plant, LinearPlant):
+            other._rows = {c: rows for c, rows in self._rows.items() if c.curve is None}
+        return other
+
     @cached_property
     def _margins(self) -> Floats:
         return self.tightened * np.array([self.margins(self.first + k) for k in range(self.steps + 1)])
@@ -99,8 +119,8 @@ class Outlook:
     def _build(self, c: Condition) -> Rows:
         course, h, count = self.course, self.course.plant.step, self.steps + 1
         indices = range(self.first, self.first + count)
-        table = [[(self.signals.at(name, k), *self.signals.seen(name, k)) for name in c.signals] for k in indices]
-        at, low, high = np.array(table).reshape(count, len(c.signals), 3).transpose(2, 0, 1)
+        table = [[(self.signals.at(name, k), *self.signals.seen(name, k)) for k in indices] for name in c.signals]
+        at, low, high = np.array(table).reshape(len(c.signals), count, 3).T
         rates = self.tightened * np.array([self.signals.rates.get(name, 0.0) for name in c.signals])
         times = np.concatenate([[0.0], course.motion.times if c.moves else [0.0, h]])
         weights = np.array(list(c.signals.values()))
@@ -119,19 +139,19 @@ class Outlook:
             size, margin, wander = np.abs(constant), np.zeros(count), 0.0
 
         points = self._points(c, state, len(times))
-        loss = self.tightened * course.loss(points.rising, points.falling) + wander * times
+        loss = np.tile(wander * times, (count, 1))
+        if self.tightened and c.moves and course.E.size:
+            loss += course.loss(points.rising, points.falling)
         loss[1:] *= self.reserve
         loss[1:] += loss[:-1, -1:].copy()
         loss += margin[:, None]
         if c in self.limits:
             loss[1:] += self._spare(c)[1:, None]
         loss *= 1 + course.unit
-        size = size + loss + ((np.abs(state) * np.abs(course.states)).sum(axis=1))[:, None]
-        size += (np.abs(command) * np.abs(course.commands)).sum(axis=1)[:, None]
-        doubt = (course.unit * size + course.rounding(points)) * (not c.plain)
-        doubt[:, START:] += np.where(course.proved | (not c.moves), 0, np.inf)[:, None]
+        size = np.where(unproved, np.inf, size + loss)
+        size[:, START:] += np.where(course.proved | (not c.moves), 0, np.inf)[:, None]
         bend = points.bend + 2 * points.error * (points.error > 1e-11 * h * np.abs(state).max())
-        return Rows(state, command, points.gain, bend, constant, loss, np.where(unproved, np.inf, doubt), signals)
+        return Rows(state, command, points.gain, bend, constant, loss, size, signals, points)
 
     def _points(self, c: Condition, state: Floats, count: int) -> Points:
         """The points of one row, with SAMPLE put in front."""
@@ -189,27 +209,24 @@ class Outlook:
         """The weights on (x, q, s, next x) and the constants of some rows."""
         rows, course = self.rows(c), self.course
 
-        def of(array: Floats) -> Floats:
-            return array[ahead if len(array) > 1 else np.zeros_like(ahead)]
-
-        index = ahead if len(rows.gain) > 1 else 0
         last = (kind == rows.gain.shape[1] - 1)[:, None]
-        gain, state = np.where(last, 0, rows.gain[index, kind]), of(rows.state)
-        through = (gain[:, None] @ np.concatenate([of(course.A), of(course.B)], axis=2))[:, 0]
-        direct = np.hstack([state * ~last, of(rows.command)])
+        index, step = (ahead if len(array) > 1 else 0 for array in (rows.gain, course.A))
+        gain, state = np.where(last, 0, rows.gain[index, kind]), rows.state[ahead if c.curve else 0]
+        through = (
+            np.hstack([(gain[:, None] @ matrix[step])[:, 0] for matrix in (course.A, course.B)]) if gain.any() else 0
+        )
+        direct = np.hstack([state * ~last, rows.command[ahead * bool(c.curve)]])
         shift = (gain * course.drift[ahead] - last * state * course.offset[ahead]).sum(axis=1)
         weights = np.hstack([direct + through, -rows.bend[index, kind], state * last])
         return weights, (rows.constant - rows.loss)[ahead, kind] + shift
 
-    def predicted(self, c: Condition, states: Floats, commands: Floats) -> Floats:
+    def predicted(self, c: Condition, states: Floats, commands: Floats, velocity: Floats) -> Floats:
         """The rows' values, steps x kinds, for other states and commands than the course's own."""
-        rows, course = self.rows(c), self.course
-        velocity = applied(course.A, states) + applied(course.B, commands) + course.drift
-        return self._values(rows, states, commands, velocity)
+        return self._values(self.rows(c), states, commands, velocity)
 
     def _values(self, rows: Rows, states: Floats, commands: Floats, velocity: Floats) -> Floats:
         start = (rows.state * states).sum(axis=1) + (rows.command * commands).sum(axis=1)
-        moved = applied(rows.gain, velocity) - applied(rows.bend, np.abs(velocity))
+        moved = applied(rows.gain, velocity) - applied(rows.bend, np.abs(velocity)) if rows.state.any() else 0
         return start[:, None] + moved + rows.constant - rows.loss
 
     def pinned(self, c: Condition) -> Any:
@@ -229,10 +246,16 @@ class Outlook:
         if c not in self._judged:
             rows, course = self.rows(c), self.course
             values = self._values(rows, course.states, course.commands, course.velocity)
-            least = np.where(np.isnan(values - rows.doubt), -np.inf, values - rows.doubt)
+            doubt: Any = 0.0
+            if not c.plain:
+                own = np.abs(rows.state * course.states).sum(axis=1) + np.abs(rows.command * course.commands).sum(
+                    axis=1
+                )
+                doubt = course.unit * (rows.size + own[:, None]) + (course.rounding(rows.points) if c.moves else 0)
+            least = np.fmax(values - doubt, -np.inf)
             holds = least > 0 if c.strict else least >= 0
-            close = ~holds & (np.abs(values) <= rows.doubt + 1e-12 * np.abs(rows.constant)) & np.isfinite(rows.doubt)
-            if c.exact is not None:
+            if c.exact is not None and not holds.all():
+                close = ~holds & (np.abs(values) <= doubt) & np.isfinite(doubt)
                 for ahead in np.flatnonzero(close.any(axis=1)):
                     holds[ahead] |= self._exactly(c, int(ahead))
             self._judged[c] = np.where(holds, np.maximum(least, 0), least), holds
@@ -258,6 +281,10 @@ class Outlook:
     def holds(self, demand: Demand) -> bool:
         holds = self.judged(demand.condition)[1][demand.ahead]
         return bool(holds[START:].all() if demand.throughout else holds[SAMPLE])
+
+    def meets(self, c: Condition, instants: list[int], steps: list[int]) -> bool:
+        holds = self.judged(c)[1]
+        return bool(holds[instants, SAMPLE].all() and holds[steps, START:].all())
 
     def room(self, demand: Demand) -> float:
         """A lower bound on the condition's value wherever it is demanded."""

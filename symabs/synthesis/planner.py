@@ -32,12 +32,13 @@ Owed = tuple[Circuit, int]
 _ATTEMPTS = (
     Attempt(True, True, 1.0, 1e-6),
     Attempt(False, True, 0.5, 1e-6),
+    Attempt(False, True, 0.0, 1e-6, "cautious"),
     Attempt(False, True, slack=0.0),
     Attempt(slack=1e-6),
     Attempt(),
     Attempt(slack=0.0),
 )
-_SOFT = (Attempt(reserve=1.0, slack=1e-6, soft=True), Attempt(soft=True), Attempt(slack=0.0, soft=True))
+_SOFT = (Attempt(reserve=1.0, slack=1e-6, aim="soft"), Attempt(aim="soft"), Attempt(slack=0.0, aim="soft"))
 
 
 class Planner:
@@ -75,6 +76,7 @@ class Planner:
         robust = self._problem.cost.robust
         attempts = [replace(a, dwell=False) if whole or robust else a for a in _ATTEMPTS]
         attempts = [a for a in attempts if (a.close or not whole) and (a.slack or not self._problem.curved)]
+        attempts = [a for a in attempts if a.aim != "cautious" or self._problem.plant.driving or self._problem.curved]
         attempts += [Attempt(close=True)] * whole
         tries = [(aimed, attempt) for attempt in attempts if aimed is not owed and aimed[1] != FALSE]
         tries += [(owed, attempt) for attempt in attempts]
@@ -85,11 +87,11 @@ class Planner:
             while not (found := self._search.plan(*demands, steps, attempt)) and self._search.cut and steps < MAX_STEPS:
                 steps = min(2 * steps, MAX_STEPS, (self._final + 1) // 2 - self._now)
             if found:
-                for demand in found.solution.relied if attempt.soft else ():
+                for demand in found.solution.relied if attempt.aim == "soft" else ():
                     if whole or not demand.ahead or self._final <= 2 * self._now + 2 >= _slot(demand, self._now):
                         violation = max(violation, -found.outlook.room(demand))
                 self._owed, self._aimed, self._last, self.violation = owed, demands, found, violation
-                self._softened, self._edge = attempt.soft, attempt.slack == 0
+                self._softened, self._edge = attempt.aim == "soft", attempt.slack == 0
                 self._now += 1
                 return found
         raise conflict(self._search, *owed, steps, str(self.controller.specification), self._signal_hint())

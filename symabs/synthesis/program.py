@@ -10,6 +10,7 @@ from symabs._values import Floats
 from symabs.errors import InputError, SynthesisError
 
 TIME_LIMIT = 120.0
+GAP = 1e-2  # the choices may cost this share more than the best ones
 _HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
 
@@ -24,6 +25,7 @@ class Program:
         self._ceilings: list[Floats] = []
         self._count = 0
         self.squared: list[int] = []
+        self.gap = GAP
 
     def variables(self, count: int, low: float, high: float, *, cost: float = 0.0, binary: bool = False) -> Any:
         self.low += [low] * count
@@ -64,9 +66,11 @@ class Program:
         data = {key: ca.DM(value.tolist()) if isinstance(value, np.ndarray) else value for key, value in data.items()}
         settings = {"output_flag": False, "time_limit": TIME_LIMIT, "primal_feasibility_tolerance": 1e-9}
         settings |= {"mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12, "qp_iteration_limit": 20 * count}
+        settings |= {"mip_rel_gap": self.gap, "mip_pscost_minreliable": 0}
         if tuple(map(int, ca.__version__.split(".")[:2])) >= (3, 8):
             # On programs this small the heuristics take longer than the search. Older releases lack the options.
             settings |= {f"mip_heuristic_run_{name}": False for name in _HEURISTICS}
+            settings |= {"mip_allow_restart": False, "mip_allow_cut_separation_at_nodes": False}
         options: dict[str, Any] = {"error_on_fail": False} | ({"discrete": self.binary} if any(self.binary) else {})
         # The simplex method can end undecided on a barely infeasible program, where another route decides.
         for route in ({}, {"presolve": "off"}, {"solver": "ipm"}):

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from symabs._values import Floats
+from symabs.errors import SynthesisError
 from symabs.synthesis.choices import Choices
 from symabs.synthesis.conditions import Condition
 from symabs.synthesis.costs import Cost
 from symabs.synthesis.course import Course, rollout
 from symabs.synthesis.encoding import Aim, Encoding, Solution
 from symabs.synthesis.obligations import FALSE, TRUE, Circuit, Lookahead
-from symabs.synthesis.outlook import SAMPLE, START, Demand, Outlook
+from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook
 from symabs.synthesis.plant import Plant
 from symabs.synthesis.signals import Signals
 
@@ -47,7 +48,7 @@ class Attempt:
     close: bool = False
     reserve: float = 0.0
     slack: float = 1e-8
-    soft: bool = False
+    aim: Aim = "cost"
     ignored: frozenset[str] = frozenset()
     until: float = math.inf
     tightened: bool = True
@@ -80,13 +81,14 @@ class Search:
         self.now, self.state, self._exact = now, state, exact
         self._used = {c: mask[1:] for c, mask in self._used.items()}
         self._courses: dict[Any, Course] = {}
-        self._warm = self._latest = None
+        self._warm: tuple[Floats, Floats] | None = None
+        self._latest: tuple[Course, Any] | None = None
         if last is not None and self.problem.curved and len(last.outlook.course.states) > 1:
             self._warm = last.outlook.course.states[1:], last.outlook.course.commands[1:]
 
     def plan(self, owed: Circuit, root: int, steps: int, attempt: Attempt) -> Found | None:
         self.cut = False
-        aim: Aim = "soft" if attempt.soft else "robust" if self.problem.cost.robust else "cost"
+        aim: Aim = "robust" if self.problem.cost.robust and attempt.aim != "soft" else attempt.aim
         if self.problem.curved:
             for start in ["warm"] * (self._warm is not None) + ["idle", "busy"]:
                 if found := self._iterate(owed, root, self._start(steps, start), attempt, aim):
@@ -103,82 +105,89 @@ class Search:
         tidy = [np.round(solution.commands, 10 - int(max(math.log10(size), -20)))] * (attempt.slack == 0)
         for commands in (*tidy, solution.commands):
             states = rollout(self.problem.plant, self.state, commands, outlook.course.held)
-            replay = self._outlook(self._course(states, commands), attempt)
+            replay = outlook.along(self._course(states, commands))
             if not self._broken(replay, encoding, solution):
                 return Found(replay, solution)
         return None
 
     def feasible(self, owed: Circuit, root: int, steps: int, attempt: Attempt) -> bool:
-        """Whether the program has a solution. A nonlinear one is taken about the last plan that was tried."""
-        course = self._latest if self._latest is not None else self._start(steps, "idle")
+        """Whether the program has a solution. A nonlinear one is taken near the last plan that was tried."""
+        course, trust = self._latest or (self._start(steps, "idle"), None)
         encoding = self._encoding(owed, root, self._outlook(course, attempt), attempt, "feasible")
-        return encoding is not None and encoding.solve() is not None
+        if encoding is None:
+            return False
+        encoding.trust = trust
+        if trust is not None:
+            freed = [c.command for c in self.problem.region if c.text in attempt.ignored]
+            encoding.trust = np.where(np.any([0 * trust, *freed], axis=0), math.inf, trust)
+        return encoding.solve() is not None
 
     def _iterate(self, owed: Circuit, root: int, course: Course, attempt: Attempt, aim: Aim) -> Found | None:
-        """Successive linearisation. Where a tangent problem has no solution, move to its least violation."""
+        """Successive linearisation. Where a tangent problem has no solution, move to its least violation.
+
+        Once the plans stop drawing together, a trust region makes them. Once they are near their replays, the
+        conditions that fell short get extra room, so that a plan passes before the iteration has converged.
+        """
         best: Found | None = None
-        outlook, trust, violation, stalls = self._outlook(course, attempt), None, math.inf, 0
+        outlook, trust, violation, stalls, stride = self._outlook(course, attempt), None, math.inf, 0, math.inf
         extra: dict[Condition, float] = {}
-        for iteration in range(_ITERATIONS):
-            course = self._latest = outlook.course
+
+        def solved(aim: Aim) -> tuple[Any, Solution | None]:
             encoding = self._encoding(owed, root, outlook, attempt, aim)
             if encoding is None:
-                break
+                return None, None
             encoding.extra, encoding.trust = extra, trust
-            if (solution := encoding.solve()) is None:
-                if best is not None:
-                    break
-                elastic = self._encoding(owed, root, outlook, attempt, "elastic")
-                if elastic is None:
-                    break
-                elastic.trust = trust
-                if (solution := elastic.solve()) is None:
+            return encoding, encoding.solve()
+
+        for iteration in range(_ITERATIONS):
+            course = outlook.course
+            self._latest = course, trust
+            encoding, solution = solved(aim)
+            if solution is None and extra:
+                extra = {}
+                encoding, solution = solved(aim)
+            if solution is None:
+                if best is not None or (solution := solved("elastic")[1]) is None:
                     break
                 stalls += solution.objective > 0.9 * violation
-                if stalls > 2 or (stalls and abs(solution.objective - violation) < 0.01 * violation):
+                if stalls > 2 or abs(solution.objective - violation) < 0.01 * violation < math.inf:
                     break
                 violation, encoding = min(solution.objective, violation) or math.inf, None
             states = rollout(self.problem.plant, self.state, solution.commands, course.held, solution.states)
-            size = np.ptp(solution.states, axis=0) + 1e-6 * (1 + np.abs(solution.states).max(axis=0))
+            size = np.ptp(solution.states, axis=0) + 1e-3 * (1 + np.abs(solution.states).max(axis=0))
             miss = np.nan_to_num((np.abs(states - solution.states) / size).max(), nan=math.inf)
             # A replay that runs away is a poor place for the next tangents. The program's own states are better.
-            outlook = self._outlook(self._course(states if miss < 1 else solution.states, solution.commands), attempt)
+            outlook = outlook.along(self._course(states if miss < 1 else solution.states, solution.commands))
             change = np.abs(solution.commands - course.commands).max(axis=0)
-            if encoding is None:
-                extra, trust = {}, change / 2 if stalls else trust
-                continue
-            broken = self._broken(outlook, encoding, solution) if miss < 1 else None
-            if broken is not None and not broken:
-                steady = best is not None and solution.objective > best.solution.objective - 1e-3 * abs(
-                    solution.objective
-                )
-                if best is None or solution.objective < best.solution.objective:
-                    best = Found(outlook, solution)
-                if steady or (iteration == 0 and self._warm is not None and miss < 1e-2) or not change.any():
-                    break
-                if iteration and miss < 1e-3 and max(extra.values(), default=0) < 1e-3 * size.max():
-                    break
+            largest, broken = change.max(initial=0), None
+            if encoding is not None and miss < 1:
+                replay = replace(outlook, reserve=attempt.reserve / 2)
+                if not (broken := self._broken(replay, encoding, solution)):
+                    gain = math.inf if best is None else best.solution.objective - solution.objective
+                    best = Found(replay, solution) if gain > 0 else best
+                    settled = miss < 1e-2 if iteration or self._warm else largest == 0
+                    if gain < 1e-3 * abs(solution.objective) or (settled and not extra):
+                        break
             if best is not None and iteration >= 8:
                 break
-            extra = {c: value / (2 if broken else 8) for c, value in extra.items()}
-            extra |= {
-                c: short / 2 if iteration or self._warm else 0.0
-                for c, short in (broken or {}).items()
-                if short < math.inf
-            }
-            if iteration >= 2 or (broken and math.inf in broken.values() and iteration):
-                trust = np.maximum(change, 0.1 * change.max(initial=0)) / 2
+            extra = {c: short for c, short in (broken or {}).items() if miss < 0.02 and iteration and short < math.inf}
+            if iteration >= 2 and (largest > 0.7 * stride or (trust is not None and (change > 0.99 * trust).any())):
+                trust = np.maximum(change, 0.1 * largest) * 0.6
+            stride = largest
         return best
 
     def _broken(self, replay: Outlook, encoding: Encoding, solution: Solution) -> dict[Condition, float]:
         """How far each condition falls short on a replay. Empty if the region is kept and what is owed is met."""
-        demands, choices = encoding.region, encoding.choices
+        demands, choices = [], encoding.choices
+        for c, (instants, steps) in encoding.region.items():
+            if not replay.meets(c, instants, steps):
+                demands += [Demand(c, False, k) for k in instants] + [Demand(c, True, k) for k in steps]
         if encoding.aim == "soft":
-            demands = demands + [demand for demand in solution.relied if replay.room(demand) == -math.inf]
-        elif choices.circuit.rebuilt(choices.root, lambda d: int(replay.holds(d)), choices.circuit.gate) != TRUE:
-            demands = demands + solution.relied
+            demands += [demand for demand in solution.relied if replay.room(demand) == -math.inf]
+        elif not choices.circuit.rebuilt(choices.root, replay.holds, lambda every, on: all(on) if every else any(on)):
+            demands += solution.relied
             if all(map(replay.holds, demands)):
-                return {demands[-1].condition: math.inf}
+                raise SynthesisError("The solver's choices do not meet the formula, so its plan was not applied.")
         short: dict[Condition, float] = {}
         for demand in demands:
             if not replay.holds(demand):
@@ -223,7 +232,7 @@ class Search:
                 return circuit.leaf(demand)
             kinds = slice(START, None) if demand.throughout else slice(SAMPLE, START)
             pinned = outlook.pinned(c)[demand.ahead, kinds]
-            if pinned.any() and not attempt.soft and not outlook.judged(c)[1][demand.ahead, kinds][pinned].all():
+            if pinned.any() and attempt.aim != "soft" and not outlook.judged(c)[1][demand.ahead, kinds][pinned].all():
                 return FALSE
             return TRUE if pinned.all() and aim != "robust" else circuit.leaf(demand)
 
@@ -238,15 +247,13 @@ class Search:
         self.cut = future.cut
         if goal == FALSE:
             return None
-        region = []
+        region: Demands = {}
         for c in problem.region:
             if c.text not in attempt.ignored:
-                last = steps - 1 if c.jumps else min(steps - 1, (min(attempt.until, limit) - 1) // 2 - self.now)
-                region += [Demand(c, True, ahead) for ahead in range(int(last) + 1)] + [
-                    Demand(c, False, steps)
-                ] * c.jumps
-                pinned = outlook.pinned(c)[0]
-                if last >= 0 and pinned.any() and not outlook.judged(c)[1][0, pinned].all():
+                last = steps if c.jumps else int(min(steps, (min(attempt.until, limit) + 1) // 2 - self.now))
+                region[c] = [steps] * c.jumps, list(range(last))
+                # The state itself was checked. The next point may be as far beyond the plan's reach.
+                if last > 0 and outlook.pinned(c)[0, START + 1] and not outlook.judged(c)[1][0, START + 1]:
                     return None
         box = (
             problem.box
