@@ -55,8 +55,11 @@ class Quantity:
         if isinstance(value, float | int) and self._common[0] <= value <= self._common[1]:
             return np.array([value], dtype=float)
         whole = type(value) is np.ndarray and value.dtype == float and value.shape == self.low.shape
-        if whole and self._everyone and self._common[0] <= value.min() and value.max() <= self._common[1]:
-            return value.copy()
+        if whole and self._everyone:
+            # NumPy is slow to reduce a few numbers.
+            extremes = value.tolist() if len(value) < 20 else (value.min(), value.max())
+            if all(self._common[0] <= extreme <= self._common[1] for extreme in extremes):
+                return value.copy()
         when = "" if time is None else f" at t = {time:.6g}"
         values = self._by_owner(value, when) if self.owners and hasattr(value, "items") else self._floats(value, when)
         if values.shape not in ((), self.low.shape):

@@ -52,6 +52,8 @@ class Backend:
         """The real inputs asked for and outputs, then the small model's. The next call overwrites them."""
         self.complete()
         self.run("inputs", self._observed[0])
+        if self.program.outputs_are_states:
+            return [self._observed[0], self.state[: self.program.small.start], *self._observed[2:]]
         self.run("outputs", self._observed[1])
         return self._observed
 
@@ -64,8 +66,9 @@ class Backend:
         values, scale, largest = self._scratch[0], np.abs(new, out=self._scratch[1]), []
         scale += FLOOR
         for row in weights:
-            np.divide(np.dot(row, rows, out=values), scale, out=values)
-            largest.append(float(np.abs(values, out=values).max()))
+            if used := row.any():
+                np.divide(np.dot(row, rows, out=values), scale, out=values)
+            largest.append(float(np.abs(values, out=values).max()) if used else 0.0)
         return largest[0] + 0 * float(scale.max()), largest[1]
 
     def close(self) -> None:

@@ -23,7 +23,7 @@ class Tableau:
     Stage i is taken at `times[i]` with the weights `stages[i]`, and goes into `rows[i]`. Stage `last` is at the
     step's end, and those after it serve the interpolant alone: Σ θ^rising (1 − θ)^falling `dense`. `errors` are two
     estimates, of a higher and a lower order. `reach` is the longest step, in units of the fastest time constant,
-    within which the estimates hold for the interpolant too.
+    at which the method still damps that mode well.
     """
 
     order: int
@@ -69,9 +69,23 @@ def _third() -> Tableau:
     return Tableau(3, 2.3, 0, rows, 3, [*RK23.C.tolist(), 1.0], stages, errors, dense, np.arange(1.0, 4), np.zeros(3))
 
 
+def _interpolation_error() -> Floats:
+    """Weights that estimate the error inside a step of order 8, and a row of zeros.
+
+    Near the limit of stability that error is up to 75 times the usual estimate. These weights are the one combination
+    of the stages in use that vanishes up to order 6. Scaled by 100, it is within a factor of 5 of the true error for
+    x' = λx at every stable step.
+    """
+    stages = EIGHTH.stages[:13, EIGHTH.rows[:13]]
+    trees = {1: [np.ones(13)]}
+    for order in range(2, 7):
+        trees[order] = [a * (stages @ b) for k in range(1, order) for a in trees[order - k] for b in trees[k]]
+    conditions = np.vstack(list(trees.values()))[:, [0, *range(5, 13)]]
+    return np.outer([100, 0], np.linalg.svd(conditions)[2][-1])
+
+
 EIGHTH, THIRD = _eighth(), _third()
-# Beyond its reach, the interpolant of order 8 errs by up to this many times the estimate.
-_BEYOND_REACH = 80
+_INTERPOLATION = _interpolation_error()
 
 
 class Explicit:
@@ -90,8 +104,6 @@ class Explicit:
         self._errors = np.ascontiguousarray(tableau.errors[:, self._used])
         self._extra = range(tableau.last + 1, len(tableau.rows))
         self._time = self._step = 0.0
-        # The last step in units of the fastest time constant that shows in it.
-        self.stiffness = 0.0
         self._weights = tableau.stages
         self._moved = self._extended = self._small_extended = False
 
@@ -116,11 +128,9 @@ class Explicit:
             return math.inf
         # The extrapolation from the two estimates holds only where the solution is smooth.
         error = high * (high / math.hypot(high, 0.1 * low)) if high and not self._system.program.kinks else high
-        error *= step / self._tolerance
-        if self._extra and error <= 1:
-            self.stiffness = self._stiffness()
-            error *= _BEYOND_REACH if self.stiffness > 1.05 * self.reach else 1
-        return error
+        if self._extra:
+            error = max(error, self._backend.errors(_INTERPOLATION, rows[self._used], self._new)[0])
+        return step * error / self._tolerance
 
     def accept(self) -> None:
         self.state, self._new = self._new, self.state
@@ -131,13 +141,13 @@ class Explicit:
         index = int((np.abs(self._errors[0] @ self._rows[self._used]) / (np.abs(self._new) + FLOOR)).argmax())
         return index, float(self._rows[self._first, index])
 
-    def _stiffness(self) -> float:
-        """From the last two stages of order 8, which are both at the step's end."""
+    def stiffness(self) -> float:
+        """The accepted step in units of the fastest time constant, from the last two stages of order 8."""
         tableau, weights = self._tableau, np.zeros((2, len(self._rows)))
         weights[0, [self._last, tableau.rows[tableau.last - 1]]] = 1, -1
         weights[1] = tableau.stages[tableau.last] - tableau.stages[tableau.last - 1]
         span = slice(0, self._last + 1)
-        rates, states = self._backend.errors(weights[:, span].copy(), self._rows[span], self._new)
+        rates, states = self._backend.errors(weights[:, span].copy(), self._rows[span], self.state)
         # Below this, the two stages differ by rounding alone.
         return rates / states if self._step * states > 1e-15 else 0.0
 

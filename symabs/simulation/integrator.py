@@ -134,7 +134,7 @@ class Integrator:
                     self._next, self._patience = self._high, min(2 * self._patience, 200)
                 self._judged_from, self._pace = self.time, pace
         else:
-            stiffness = self._high.stiffness
+            stiffness = self._high.stiffness() if self.time < limit else 0.0
             # A fast mode drops out of the estimate as it dies, but it is still there. It is forgotten slowly.
             self._time_constant = min(step / stiffness if stiffness > 1 else math.inf, 1.05 * self._time_constant)
             held = step > _HELD_BACK * self._time_constant

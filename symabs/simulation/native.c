@@ -49,38 +49,51 @@ void find_runs(const source *s, int64_t rows, int32_t *runs) {
     }
 }
 
-/* Fill a tile with one value, unless `level` says that it holds that already. */
-static const double *fill(double *restrict tile, int64_t count, double value, double *level) {
-    if (value != *level || signbit(value) != signbit(*level))
-        for (int64_t i = 0; i < count; i++) tile[i] = value;
-    *level = value;
-    return tile;
-}
+/* The run that an argument is in: the rows from `origin` to `until`. Remembering it saves reading the matrix. */
+typedef struct {
+    int64_t origin, until;
+    int moves;
+} cursor;
 
-/* An argument's values for `count` members from `first` on: where they lie already, or else in `tile`. */
+/* An argument's values for `count` members from `first` on: where they lie already, or else in a `tile` of `size`. */
 __attribute__((noinline)) static const double *column(
-    const source *s, const double *restrict pool, int64_t first, int64_t count, double *restrict tile, double *level) {
+    const source *s, const double *restrict pool, int64_t first, int64_t count, double *restrict tile, int64_t size,
+    cursor *run) {
     const double *values = s->values;
-    if (!s->starts) return s->stride ? values + first : fill(tile, count, values[0], level);
-    const int32_t *starts = s->starts + first, *columns = s->columns, *runs = s->runs + first;
-    for (int64_t row = 0; row < count;) {
-        const int32_t run = runs[row], begin = starts[row], end = starts[row + 1];
-        if (run >= LANES && count - row >= LANES) {
-            const int64_t length = (run < count - row ? run : count - row) / LANES * LANES;
-            for (int64_t done = 0; done < length; done += LANES) {
+    const int32_t *starts = s->starts, *columns = s->columns;
+    if (!starts && s->stride) return values + first;
+    /* The tile before was filled from the same run. */
+    if (!run->moves && run->origin + size <= first && first + count <= run->until) return tile;
+    if (!starts) {
+        for (int64_t i = 0; i < count; i++) tile[i] = values[0];
+        *run = (cursor){first, INT64_MAX, 0};
+        return tile;
+    }
+    for (int64_t row = first, last = first + count; row < last;) {
+        for (; row < last && row >= run->until && s->runs[row] < LANES && -s->runs[row] < LANES; row++) {
+            double sum = 0;
+            for (int32_t k = starts[row]; k < starts[row + 1]; k++) sum += values[k] * pool[columns[k]];
+            tile[row - first] = sum;
+        }
+        if (row == last) break;
+        if (row >= run->until)
+            *run = (cursor){row, row + (s->runs[row] < 0 ? -s->runs[row] : s->runs[row]), s->runs[row] > 0};
+        const int64_t length = ((run->until < last ? run->until : last) - row) / LANES * LANES;
+        const int64_t like = length > 0 ? run->origin : row;
+        const int32_t begin = starts[like], end = starts[like + 1];
+        if (length > 0 && run->moves) {
+            for (const int64_t stop = row + length; row < stop; row += LANES) {
                 lanes sum = {{0}};
-                for (int32_t k = begin; k < end; k++) add(&sum, values[k], pool + columns[k] + done);
-                store(&sum, tile + row + done);
+                for (int32_t k = begin; k < end; k++) add(&sum, values[k], pool + columns[k] + (row - like));
+                store(&sum, tile + (row - first));
             }
-            row += length;
             continue;
         }
         double sum = 0;
         for (int32_t k = begin; k < end; k++) sum += values[k] * pool[columns[k]];
-        if (row == 0 && -run >= count) return fill(tile, count, sum, level);
-        tile[row++] = sum;
+        if (length <= 0) tile[row++ - first] = sum;
+        else for (const int64_t stop = row + length; row < stop; row++) tile[row - first] = sum;
     }
-    *level = NAN;
     return tile;
 }
 

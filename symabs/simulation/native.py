@@ -31,13 +31,13 @@ _RETRY_AFTER = 1000
 _LOOP = """
 __attribute__((flatten)) void loop{index}(
     const source *sources, const double *pool, double *out, int64_t members, int64_t first, int64_t last) {{
-    double tiles[{width}][{tile} + 8] __attribute__((aligned(64))), levels[{width}];
-    for (int k = 0; k < {width}; k++) levels[k] = NAN;
+    double tiles[{width}][{tile} + 8] __attribute__((aligned(64)));
+    cursor runs[{width}] = {{{{0}}}};
     for (; first < last; first += {tile}) {{
         const int64_t count = last - first < {tile} ? last - first : {tile};
         const double *columns[{width}];
         for (int k = 0; k < {arguments}; k++)
-            columns[k] = column(sources + k, pool, first, count, tiles[k], levels + k);
+            columns[k] = column(sources + k, pool, first, count, tiles[k], {tile}, runs + k);
 #if defined(__clang__)
 #pragma clang loop vectorize(assume_safety)
 #else

@@ -103,6 +103,7 @@ class Program:
             role: sum(len(block.members) * len(getattr(block.agent, role)) for block in loop.blocks)
             for role in ("inputs", "outputs")
         }
+        self.outputs_are_states = all(tuple(b.agent.outputs.values()) == b.agent.states for b in loop.blocks)
         self.held = self._reserve(self.counts["inputs"] if wiring.held else 0)
         self.model = self._small_model(loop, wiring.steering)
         self.shared = self._reserve(self.model.nnz_out(1))

@@ -59,9 +59,7 @@ class Recorder:
         self._follows = self._followed_cells()
 
         # Where the outputs are the states, one array serves for both.
-        same = loop.names["outputs"] == loop.names["states"] and all(
-            tuple(block.agent.outputs.values()) == block.agent.states for block in loop.blocks
-        )
+        same = loop.names["outputs"] == loop.names["states"] and system.program.outputs_are_states
         self._roles = [role for role in _FIELDS if loop.names[role] and not (same and role == "outputs")]
         rows = agents if chosen is None else len(chosen)
         self._real = {role: np.empty((samples, rows, len(loop.names[role]))) for role in _FIELDS}

@@ -170,3 +170,22 @@ def test_groups_of_neighbours_share_their_values_in_chunks(monkeypatch):
         monkeypatch.setattr(module, name, value)
     chunked = sa.simulate(certificate, duration=1, disturbances={"d": np.full(7, 0.01)}, **given)
     np.testing.assert_allclose(chunked.inputs, plain.inputs, rtol=0, atol=1e-11)
+
+
+@needs_compiler
+def test_the_native_product_is_right_wherever_runs_of_like_rows_start_and_end():
+    random, count = np.random.default_rng(0), 5000
+    for _ in range(8):
+        matrix, row = sparse.lil_array((count, count)), 0
+        while row < count:
+            rows = np.arange(row, min(count, row + random.choice([1, 5, 31, 32, 33, 255, 256, 300, 800])))
+            moves = random.integers(2)
+            for _ in range(random.integers(3)):
+                matrix[rows, random.integers(count - 800) + moves * (rows - row)] = random.normal()
+            row += len(rows)
+        closed = parts_of(sa.Network(sa.Agent({x: a * w}, coupled={w: x}), matrix.tocsr(), parameters={a: 2}))[2]
+        engine, out = system.make_backend(Program(closed, Wiring(())), "native"), np.empty(count)
+        engine.state[:] = random.normal(size=count)
+        engine.rates(out)
+        engine.close()
+        np.testing.assert_allclose(out, 2 * (matrix @ engine.state), rtol=1e-13, atol=1e-13)
