@@ -74,23 +74,25 @@ def _candidates(certificate: Certificate, targets: int, random: np.random.Genera
     steering, guide = Steering(certificate, dynamics, _INTERVALS), dynamics.loop.guide
     calm = dynamics.disturbance_ranges.mean(axis=1)
     # Where an initial error sets all the bounds alike, the settled ones tell the outputs apart.
-    bounds = (certificate.bounds_at(0.0) + 1e-3 * certificate.bounds_at(1e30)).ravel()[
-        dynamics.loop.positions("outputs")
-    ]
+    ranking = certificate.bounds_at(0.0) + 1e-3 * certificate.bounds_at(1e30)
+    bounds = ranking.ravel()[dynamics.loop.positions("outputs")]
     shares = (1.0, 0.25, 0.06) if guide is not None and np.any(guide.initial_error) else (1.0,)
+
+    def improved(course: Course, chosen: Floats, clearance: float) -> tuple[Course, float, Floats]:
+        integrals, first = dynamics.adjoint(course, chosen)
+        course = replace(course, disturbances=dynamics.worst_disturbances(course, integrals))
+        return *steering.solve(course, integrals, chosen, clearance), first
+
     for target in np.argsort(-bounds, kind="stable")[:targets]:
-        output = (np.arange(len(bounds)) == target) * 1.0
-        memory = dynamics.memory(steering.resting(np.zeros(2), calm, random).point(0), output)
+        output, side = (np.arange(len(bounds)) == target) * 1.0, random.choice([-1.0, 1.0], len(steering.states))
+        memory = dynamics.memory(steering.resting(np.zeros(2), calm, side / 6).point(0), output)
         for chosen, share in ((sign * output, share) for sign in (1, -1) for share in shares):
             # The intervals shorten towards the end, which the error remembers best.
             times = memory * share * (1 - np.linspace(1, 0, _INTERVALS + 1) ** 1.5)
-            course = steering.resting(times, calm, random)
-            for round_, clearance in enumerate((_CLEARANCES[0], *_CLEARANCES)):
-                integrals, first = dynamics.adjoint(course, chosen)
-                course = replace(course, disturbances=dynamics.worst_disturbances(course, integrals))
-                course = steering.solve(course, integrals, chosen, clearance)
-                if round_ == 0:
-                    continue  # the adjoint was that of the first guess
+            guesses = (improved(steering.resting(times, calm, s), chosen, _CLEARANCES[0]) for s in (side, -side))
+            course = max(guesses, key=lambda guess: guess[1])[0]
+            for clearance in _CLEARANCES:
+                course, _, first = improved(course, chosen, clearance)
                 result, whole = _attempt(certificate, _arguments(dynamics, course, first))
                 if result:
                     yield result

@@ -57,18 +57,14 @@ class Steering:
         options = {"ipopt": settings, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         self._solver = ca.nlpsol("stress", "ipopt", program, options | {"expand": dynamics.lift.shape[0] <= 300})
 
-    def resting(self, times: Floats, disturbances: Floats, random: np.random.Generator) -> Course:
-        """A first guess at rest, well off the middle of the region, since the push often has no slope there."""
-        states, drive = (
-            m + s * random.choice([-0.6, 0.6], len(m)) for m, s in zip(self._middles, self._sizes, strict=True)
-        )
-        held = np.clip(states, *self.states.T), np.clip(drive, *self.drive.T), disturbances
-        return Course(
-            times, np.tile(held[0], (len(times), 1)), *(np.tile(row, (self.intervals, 1)) for row in held[1:])
-        )
+    def resting(self, times: Floats, disturbances: Floats, side: Floats) -> Course:
+        """A first guess at rest. `side` has a sign per state: in the middle the push often has no slope."""
+        states = np.clip(self._middles[0] + 0.6 * side * self._sizes[0], *self.states.T)
+        held = (np.tile(row, (self.intervals, 1)) for row in (self._middles[1], disturbances))
+        return Course(times, np.tile(states, (len(times), 1)), *held)
 
-    def solve(self, course: Course, integrals: Floats, chosen: Floats, clearance: float) -> Course:
-        """Keep `clearance`, a share of each range, from the region's edge, for what happens between the points."""
+    def solve(self, course: Course, integrals: Floats, chosen: Floats, clearance: float) -> tuple[Course, float]:
+        """The course and its push. It keeps `clearance`, a share of each range, for what happens between points."""
         points = self.intervals * _DEGREE + 1
         inside = self.states + clearance * (self._sizes[0] * (np.ptp(self.states, axis=1) > 0))[:, None] * [1, -1]
 
@@ -90,7 +86,8 @@ class Steering:
         states, drive = np.split(np.nan_to_num(result["x"].full().ravel()), [points * len(self.states)])
         states = states.reshape(points, -1)[::_DEGREE] * self._sizes[0] + self._middles[0]
         drive = drive.reshape(course.drive.shape) * self._sizes[1] + self._middles[1]
-        return replace(course, states=np.clip(states, *inside.T), drive=np.clip(drive, *self.drive.T))
+        course = replace(course, states=np.clip(states, *inside.T), drive=np.clip(drive, *self.drive.T))
+        return course, -float(result["f"])
 
 
 def _size(ranges: Floats) -> Floats:
