@@ -2,13 +2,15 @@
 
 import difflib
 import math
+import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from symabs.errors import InputError
+from symabs._shown import Shown
+from symabs.errors import InputError, SymabsError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -16,7 +18,7 @@ K = TypeVar("K")
 V = TypeVar("V")
 
 
-class FrozenMap(Mapping[K, V]):
+class FrozenMap(Mapping[K, V], Shown):
     """A mapping that can't be changed and, unlike `MappingProxyType`, can be pickled."""
 
     def __init__(self, items: Mapping[K, V] | Iterable[tuple[K, V]] = ()) -> None:
@@ -33,6 +35,22 @@ class FrozenMap(Mapping[K, V]):
 
     def __repr__(self) -> str:
         return repr(self._items)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """What IPython prints: the first entries, and the first members of each."""
+        brief = reprlib.Repr()
+        brief.maxtuple = brief.maxlist = 30
+        brief.maxstring = brief.maxother = 200
+        printer.text(f"{{{listing((f'{key!r}: {brief.repr(value)}' for key, value in self.items()), 20)}}}")
+
+
+def require_pandas() -> Any:
+    """The pandas module, which symabs does not depend on."""
+    try:
+        import pandas
+    except ImportError:
+        raise SymabsError("to_pandas needs pandas. Install it with: pip install pandas") from None
+    return pandas
 
 
 def frozen(values: Any, dtype: Any = float) -> NDArray[Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from symabs._shown import Result
 from symabs._values import Floats, FrozenMap, rounded_up
 from symabs.adversary.influence import Course, ErrorDynamics
 from symabs.adversary.steering import Steering
@@ -19,7 +20,7 @@ _CLEARANCES = (0.002, 0.01, 0.05)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stress:
+class Stress(Result):
     """A `run` that keeps to all of a certificate's assumptions, and where its error peaks.
 
     `share` is `max_error` over the certificate's bound. The true worst error lies between the two.

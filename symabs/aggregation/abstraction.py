@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symabs._shown import Result
 from symabs._values import Floats, FrozenMap, Ints, frozen, listing
 from symabs.errors import InputError, ModelError
 from symabs.model import Agent, Network
@@ -16,7 +17,7 @@ from symabs.partitioning.partition import Partition, as_partition
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Abstraction:
+class Abstraction(Result):
     """One nominal agent per group, joined by ŵ = M̄ ŷ.
 
     `coupling` is M̄. `kind_of` is each group's index into `network.kinds`, and `parameters` has the

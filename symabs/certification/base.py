@@ -2,12 +2,20 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from symabs._values import Floats
+import numpy as np
+
+from symabs._shown import Result
+from symabs._values import Floats, FrozenMap, frozen
 from symabs.certification.refinement import Refinement
 from symabs.model import Agent
+
+if TYPE_CHECKING:
+    from symabs.partitioning import Partition
+    from symabs.proof.network import Condition
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +35,7 @@ class Region:
     labels: tuple[str, ...]
 
 
-class Certificate(ABC):
+class Certificate(ABC, Result):
     """A proved bound on the distance between a real system's outputs and those of a small model."""
 
     @property
@@ -57,6 +65,37 @@ class Certificate(ABC):
     @abstractmethod
     def margins_at(self, time: float) -> Floats:
         """For each output of `reduced`, how far the real outputs that it stands for can be, from `time` on."""
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What the bound rests on, in sentences."""
+        return ("The small model keeps to the certificate's `region`, and the real system starts as it allows.",)
+
+    @property
+    def conditions(self) -> tuple["Condition", ...]:
+        """What was checked, each with its margin."""
+        return ()
+
+    @property
+    def input_ranges(self) -> Floats:
+        """Agents x inputs x (low, high): what the interface can ask of each real input. NaN if an agent lacks it."""
+        loop = self.refinement
+        return frozen(np.full((len(loop.agents), len(loop.names["inputs"]), 2), [-np.inf, np.inf]))
+
+    @property
+    def quadratic(self) -> Any:
+        """A second, quadratic certificate with a `bound` and `agent_bounds` of its own, or None."""
+        return None
+
+    @property
+    def partition(self) -> "Partition | None":
+        """The groups of a network that the small model stands for, or None."""
+        return None
+
+    @property
+    def subsystems(self) -> Mapping[str, tuple[Agent, Agent]]:
+        """In a composition, each system and its abstraction by name."""
+        return FrozenMap()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate as JSON. An earlier file is replaced whole or not at all."""

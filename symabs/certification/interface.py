@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy as sp
 
+from symabs._shown import Shown
 from symabs._values import FrozenMap, listing
 from symabs.compiler import to_casadi
 from symabs.errors import InputError
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Interface:
+class Interface(Shown):
     """Each real agent's input, from its own state and its group's state and input.
 
     hat(x) is the group's x, hat(a) its nominal a, and gain(i,j) an entry of the feedback gain K. With

@@ -15,6 +15,7 @@ from symabs.certification.interface import Interface
 from symabs.certification.quadratic import QuadraticCertificate
 from symabs.certification.refinement import Refinement, network_refinement
 from symabs.model import Agent
+from symabs.partitioning.partition import Partition
 from symabs.proof.network import Condition, Proof
 
 
@@ -31,6 +32,10 @@ class NetworkCertificate(Certificate):
     @property
     def abstraction(self) -> Abstraction:
         return self.proof.premises.abstraction
+
+    @property
+    def partition(self) -> Partition:
+        return self.abstraction.partition
 
     @property
     def reduced(self) -> Agent:

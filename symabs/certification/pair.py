@@ -28,16 +28,17 @@ from symabs.proof.simulation import DECAY_CONDITION, OUTPUT_CONDITION, Reach, ch
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairCertificate(Certificate):
-    """How far a concrete agent's outputs can be from an abstract one's, in the Euclidean norm and so one by one.
-
-    `input_ranges` is 1 x inputs x (low, high): what the interface can ask of each concrete input.
-    """
+    """How far a concrete agent's outputs can be from an abstract one's, in the Euclidean norm and so one by one."""
 
     function: SimulationFunction
     reach: Reach
     level: float
-    input_ranges: Floats
+    _input_ranges: Floats
     witnesses: Mapping[str, Witness]
+
+    @property
+    def input_ranges(self) -> Floats:
+        return self._input_ranges
 
     @cached_property
     def reduced(self) -> Agent:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy as sp
 
+from symabs._shown import Shown
 from symabs._values import Floats, FrozenMap, frozen, rounded_up
 from symabs.certification.interface import Interface
 from symabs.compiler import jacobian, to_casadi
@@ -28,7 +29,7 @@ ROUNDING = 1e-9  # a defect or a spent decay below this share of its scale is ro
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QuadraticCertificate:
+class QuadraticCertificate(Shown):
     """V = Σ μ ½ eᵀQe over all agents, with V' ≤ −η V + Δ (Proposition 2, Theorems 4 and 5).
 
     Δ is `delta`: the greatest ŷᵀZŷ on the operating region, plus each agent's `mismatch`, which is the
@@ -39,9 +40,14 @@ class QuadraticCertificate:
     _witness: QuadraticWitness
 
     @cached_property
+    def agent_bounds(self) -> Floats:
+        """Agents x outputs: the largest error, by this certificate alone."""
+        return frozen(self._proof.output_bounds(0.0, only_quadratic=True))
+
+    @property
     def bound(self) -> float:
         """The largest error of any output of any agent, by this certificate alone."""
-        return float(self._proof.output_bounds(0.0, only_quadratic=True).max())
+        return float(self.agent_bounds.max())
 
     @property
     def Z(self) -> Floats:

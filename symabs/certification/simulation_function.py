@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy as sp
 
+from symabs._shown import Shown
 from symabs._values import FrozenMap, listing, number
 from symabs.certification.inequality import prove_inequality
 from symabs.compiler import jacobian
@@ -81,7 +82,7 @@ def check_simulation_function(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SimulationFunction:
+class SimulationFunction(Shown):
     """A proved practical simulation function. By Theorem 1, while both systems are within their limits,
 
         |y(t) − ŷ(t)| ≤ transient(V(0), t) + input_error(sup |û|) + offset_error(sup Δ(x̂)).

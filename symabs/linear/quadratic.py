@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from symabs._shown import Shown
 from symabs._values import Floats, frozen, rounded_up
 from symabs.errors import InputError
 from symabs.proof.linear import Mismatch
@@ -14,7 +15,7 @@ from symabs.proof.matrices import spectral_norm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SimulationFunction:
+class SimulationFunction(Shown):
     """Theorem 2: V = eᵀZ⁻¹e for e = x − Px̂, with ν(‖C e‖) ≤ V and V' ≤ −η(V) + ρ(‖û‖) + Δ(x̂).
 
     Z, K and α (`decay_rate`) meet the LMI of Problem 1 for `W`, in which d is scaled by its bounds. Where
@@ -41,6 +42,11 @@ class SimulationFunction:
     def output_bounds(self) -> Floats:
         """The largest error of each output, by this function alone."""
         return frozen(self._proof.bounds)
+
+    @property
+    def agent_bounds(self) -> Floats:
+        """`output_bounds` as agents x outputs."""
+        return frozen(np.r_[self._proof.bounds, 0.0][self._mismatch.premises.system.index["outputs"]])
 
     @property
     def bound(self) -> float:

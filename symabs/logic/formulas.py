@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from symabs._shown import Shown
 from symabs._values import number, suggest
 from symabs.errors import SpecificationError
 
@@ -22,7 +23,7 @@ FUNCTIONS |= {"pow": (2, 2), "min": (2, math.inf), "max": (2, math.inf)}
 
 
 @dataclass(frozen=True, repr=False)
-class Node:
+class Node(Shown):
     """What terms and formulas share."""
 
     depth: int = field(init=False, compare=False, default=0)

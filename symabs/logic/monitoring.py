@@ -6,13 +6,14 @@ what the trace can't tell. Both combine by minimum, maximum and change of sign.
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from symabs._values import Floats, number, suggest
+from symabs._shown import Result
+from symabs._values import Floats, FrozenMap, frozen, number, suggest
 from symabs.errors import InputError, SpecificationError
 from symabs.logic import formulas as f
 from symabs.logic.normal import Gate, Literal, Sweep, in_steps, normal_form
@@ -25,12 +26,45 @@ _FOLDED: dict[str, Any] = {"+": np.add, "*": np.multiply, "/": np.divide, "pow":
 _FOLDED |= {"min": np.minimum, "max": np.maximum}
 
 
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """A formula, and the trace on which it is judged."""
+
+    formula: f.Formula
+    columns: Mapping[str, Floats]
+    length: int
+    step: float
+
+    @property
+    def time(self) -> Floats:
+        return self.step * np.arange(self.length, dtype=float)
+
+    def slack(self, leaf: Any) -> tuple[Floats, bool]:
+        """A predicate's robustness at each sample, and whether it is strict."""
+        high, low, strict, text = leaf
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(term_values(high, self.columns) - term_values(low, self.columns), self.length)
+        if not np.isfinite(values).all():
+            raise InputError(f"`{text}` has no finite value at sample {np.argmin(np.isfinite(values))}.")
+        return values, strict
+
+    def robustness(self) -> Floats:
+        """The formula's robustness, judged at each sample."""
+
+        def margin(node: Any) -> Floats:
+            return _flag(node, self.columns[node.name]) if isinstance(node, Literal) else self.slack(node)[0]
+
+        walk = _Walk(margin, np.float64(-math.inf), np.float64(-math.inf), self.length, self.step)
+        return walk.visit(normal_form(self.formula, lambda *leaf: leaf), self.length) + 0.0
+
+
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(Result):
     """`satisfied` is None where the trace is too short to tell. `robustness` counts the samples at hand."""
 
     satisfied: bool | None
     robustness: float
+    _judged: Judged | None = field(default=None, repr=False, compare=False)
 
 
 def monitor(spec: Any, trace: Any, *, step: float = 1.0) -> Verdict:
@@ -43,17 +77,10 @@ def monitor(spec: Any, trace: Any, *, step: float = 1.0) -> Verdict:
     columns = read_trace(trace, spec.names, "The trace")
     if not columns and len(trace.keys()):
         columns = read_trace(trace, [name_of(next(iter(trace.keys())))], "The trace")
-    length = common_length(columns.values())
-
-    def slack(leaf: Any) -> tuple[Floats, bool]:
-        high, low, strict, text = leaf
-        with np.errstate(all="ignore"):
-            values = np.broadcast_to(term_values(high, columns) - term_values(low, columns), length)
-        if not np.isfinite(values).all():
-            raise InputError(f"`{text}` has no finite value at sample {np.argmin(np.isfinite(values))}.")
-        return values, strict
-
-    return evaluate(normal_form(spec, lambda *leaf: leaf), slack, columns, length, step)
+    kept = FrozenMap({name: frozen(values) for name, values in columns.items()})
+    judged = Judged(spec, kept, common_length(columns.values()), step)
+    verdict = evaluate(normal_form(spec, lambda *leaf: leaf), judged.slack, kept, judged.length, step)
+    return Verdict(verdict.satisfied, verdict.robustness, judged)
 
 
 def read_trace(trace: Any, names: Iterable[str], what: str) -> dict[str, Floats]:

@@ -7,13 +7,14 @@ from typing import Any
 
 import sympy as sp
 
+from symabs._shown import Shown
 from symabs._values import FrozenMap, listing, span, suggest
 from symabs.errors import ModelError
 from symabs.model.symbols import Reader, entries, name_of
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Agent:
+class Agent(Shown):
     """The dynamics x' = f(x, u, w, signals, disturbances, parameters) of one agent.
 
     `dynamics` maps each state to its derivative. A key may be a symbol, a function of time, its

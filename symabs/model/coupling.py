@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from symabs._shown import Shown
 from symabs.errors import ModelError
 from symabs.model.names import Positions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Coupling:
+class Coupling(Shown):
     """M̃ as `read_coupling` found it in `source`, with a row and a column for each of `names`.
 
     `kind` is what the file was taken for: "edges", "adjacency", "laplacian" or "coupling". `edges` counts

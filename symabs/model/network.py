@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 from scipy import sparse
 
+from symabs._shown import Shown
 from symabs._values import Floats, FrozenMap, Ints, frozen, listing, suggest
 from symabs.errors import InputError, ModelError
 from symabs.model.agent import Agent
@@ -19,7 +20,7 @@ from symabs.model.symbols import by_name, entry_name
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Network:
+class Network(Shown):
     """Agents joined by w = M̃ y.
 
     `agent` is one Agent, or one per node (a sequence, or a mapping by name). `coupling` is M̃, dense or

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from symabs._shown import Shown
 from symabs._values import Floats, frozen, listing
 from symabs.errors import InputError
 from symabs.reading.numbers import is_number
@@ -28,7 +29,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Signal:
+class Signal(Shown):
     """A function of time through `values` at `times`: straight between them or, with `hold`, constant from each on.
 
     At a time that is listed twice it jumps, and takes the later value.

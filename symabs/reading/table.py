@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from symabs._shown import Shown
 from symabs._values import Floats, Ints, frozen, listing, suggest
 from symabs.errors import InputError
 from symabs.model.names import Positions, names_of
@@ -24,7 +25,7 @@ _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Table:
+class Table(Shown):
     """The rows under a header. A column's name matches whatever its letter case, and a space matches "_".
 
     `notes` says what was assumed in reading the file.

@@ -1,4 +1,4 @@
-"""A study, its summary, its plots and its report. Only `plots` and `page` load Matplotlib."""
+"""A study and its report, and the displays, plots and tables of all results. Matplotlib loads only to draw."""
 
 from symabs.reporting.study import Study
 

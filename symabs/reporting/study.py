@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from symabs._shown import Shown
 from symabs._values import FrozenMap, suggest
 from symabs.certification.base import Certificate
 from symabs.errors import InputError
@@ -14,7 +15,7 @@ from symabs.synthesis import Controller
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Study:
+class Study(Shown):
     """A controller or a certificate, how to simulate it, and how to label the result.
 
     The keywords beyond those named are the arguments of `simulate`; without any, a certificate is only

@@ -1,5 +1,6 @@
 """The figures and the verdict of a study, for the terminal, JSON and the report alike."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,29 +9,26 @@ import numpy as np
 
 from symabs._values import listing, rounded_down, rounded_up
 from symabs.reporting.study import Study
+from symabs.reporting.tables import Overview, greatest, short
 from symabs.simulation import Run
 from symabs.synthesis import Controller
 
 # An error may pass its bound by this share of the output's size: the integrator is no more exact.
 INTEGRATION_SLACK = 1e-8
+_MOST_OUTPUTS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """A study and its run, if it has one. What a kind of certificate does not offer is None."""
+    """A study and its run, if it has one."""
 
     study: Study
     run: Run | None
     title: str
 
-    @property
-    def partition(self) -> Any:
-        abstraction = getattr(self.study.certificate, "abstraction", None)
-        return getattr(abstraction or self.study.certificate, "partition", None)
-
-    @property
-    def quadratic(self) -> Any:
-        return getattr(self.study.certificate, "quadratic", None)
+    @cached_property
+    def overview(self) -> Overview:
+        return Overview(self.study.certificate, self.run, self.study.units)
 
     @property
     def controller(self) -> Controller | None:
@@ -38,24 +36,12 @@ class Summary:
         return subject if isinstance(subject, Controller) else None
 
     @cached_property
-    def agents(self) -> int:
-        return len(self.study.certificate.bounds_at(0.0))
-
-    @property
-    def unit(self) -> str:
-        """The unit of the bound with a space before it, where all outputs have the same."""
-        certificate, partition = self.study.certificate, self.partition
-        names = partition.network.variable_names("outputs") if partition else certificate.refinement.names["outputs"]
-        units = {self.study.units.get(name, "") for name in names}
-        return f" {units.pop()}".rstrip() if len(units) == 1 else ""
-
-    @cached_property
     def excess(self) -> str:
         """The first error that passes its bound, in words. Empty if none does."""
         run = self.run
         if run is None or run.errors is None or run.bounds is None:
             return ""
-        over = run.errors > run.bounds + INTEGRATION_SLACK * np.nanmax(np.abs(run.outputs), axis=(0, 1))
+        over = run.errors > run.bounds + INTEGRATION_SLACK * greatest(abs(run.envelope()), (0, 1, 2))
         if not over.any():
             return ""
         place = sample, agent, output = np.unravel_index(over.argmax(), over.shape)
@@ -74,6 +60,8 @@ class Summary:
             failures.append(f"The run leaves the certificate at t = {rounded_down(self.run.covered_until)}.")
         if self.run.satisfied is False:
             failures.append("The real agents miss the specification.")
+            if self.controller and self.controller.soft:
+                failures.append("The controller is soft, so it went on with the least violation that it found.")
         return failures
 
     @property
@@ -89,17 +77,19 @@ class Summary:
 
     def figures(self) -> dict[str, Any]:
         """The result as plain data, with all digits."""
-        run, partition = self.run, self.partition
+        run, certificate = self.run, self.study.certificate
+        partition, quadratic = certificate.partition, certificate.quadratic
         checked = run is not None and run.covered_until is None
         return {
             "title": self.title,
-            "agents": self.agents,
+            "agents": len(self.overview.bounds),
             "groups": partition and len(partition.names),
             "group_sizes": partition and dict(zip(map(str, partition.names), partition.sizes.tolist(), strict=True)),
             "residual": partition and partition.residual,
             "optimal": partition and partition.optimal,
-            "bound": self.study.certificate.bound,
-            "quadratic_bound": self.quadratic and self.quadratic.bound,
+            "bound": certificate.bound,
+            "quadratic_bound": quadratic and quadratic.bound,
+            "outputs": self.overview.outputs,
             "max_error": run and run.max_error,
             "within_bounds": not self.excess if checked or self.excess else None,
             "satisfied": run and run.satisfied,
@@ -110,22 +100,47 @@ class Summary:
 
     def lines(self) -> dict[str, str]:
         """The main figures as text, by label."""
-        lines = {"agents": f"{self.agents:,}"}
-        if partition := self.partition:
-            sizes = listing(f"{name} ({size:,})" for name, size in zip(partition.names, partition.sizes, strict=True))
-            lines["groups"] = sizes
+        overview, run = self.overview, self.run
+        lines = {"agents": f"{len(overview.bounds):,}" * (len(overview.bounds) > 1)}
+        if partition := self.study.certificate.partition:
+            sizes = zip(partition.names, partition.sizes, strict=True)
+            lines["groups"] = listing(f"{name} ({size:,})" for name, size in sizes)
             lines["residual"] = f"{partition.residual:.4g}" + (" (proved least)" if partition.optimal else "")
-        lines["proved bound"] = rounded_up(self.study.certificate.bound) + self.unit
-        if self.run is not None:
-            end = self.run.time[-1]
-            settled = float(np.nanmax(self.study.certificate.bounds_at(end)))
-            if settled < 0.99 * self.study.certificate.bound:
-                lines["settled bound"] = f"{rounded_up(settled)}{self.unit} (from t = {rounded_up(end, 6)} on)"
-        if hasattr(self.study.certificate, "quadratic"):
-            lines["quadratic bound"] = rounded_up(self.quadratic.bound) + self.unit if self.quadratic else "none"
-        if self.run is not None:
-            lines["largest error"] = f"{self.run.max_error:.4g}{self.unit}"
-            if self.run.robustness is not None:
-                word = {True: "met", False: "missed", None: "undecided"}[self.run.satisfied]
-                lines["specification"] = f"{word} (robustness {self.run.robustness:.4g})"
-        return lines
+        lines["proved bound"] = self._per_output("bound", rounded_up)
+        if settled := self._per_output("settled_bound", rounded_up):
+            when = "in the limit" if run is None else f"from t = {rounded_up(run.time[-1], 6)} on"
+            lines["settled bound"] = f"{settled} ({when})"
+        lines["quadratic bound"] = self._per_output("quadratic_bound", rounded_up)
+        lines["largest error"] = self._per_output("max_error", short)
+        lines["specification"] = specification_line(run) if run else ""
+        return {label: text for label, text in lines.items() if text}
+
+    def _per_output(self, key: str, digits: Callable[[float], str]) -> str:
+        """One figure for each output, with its unit. Of many outputs, the largest."""
+        found = [(own[key], own["unit"], name) for name, own in self.overview.outputs.items() if own[key] is not None]
+        if len(found) > _MOST_OUTPUTS:
+            found.sort(key=lambda figure: -figure[0])
+        texts = (f"{digits(value)} {unit}".rstrip() + f" in {name}" for value, unit, name in found)
+        return listing(texts, _MOST_OUTPUTS)
+
+
+def specification_line(run: Run) -> str:
+    """What became of the specification. Empty without one."""
+    word = {True: "met", False: "missed", None: "undecided"}[run.satisfied]
+    return "" if run.robustness is None else f"{word} (robustness {run.robustness:.4g})"
+
+
+def controller_facts(controller: Controller, time_unit: str = "") -> dict[str, str]:
+    """A controller's settings as text, by label."""
+    step = f"{controller.step:g} {time_unit}".rstrip()
+    soft = "soft: where the specification can't be met, it goes on with the least violation"
+    facts = {
+        "Mode": soft if controller.soft else "strict: where it finds no plan that meets the specification, it stops",
+        "Plans": f"{controller.horizon} steps of {step} ahead",
+        "Cost per step": controller.cost,
+        "Forecast signals": listing(controller.forecast),
+        "Signals change at most": listing(
+            f"{rate:.6g} per {time_unit or 'unit of time'} in {name}" for name, rate in controller.signal_rates.items()
+        ),
+    }
+    return {label: text for label, text in facts.items() if text}

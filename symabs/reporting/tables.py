@@ -1,0 +1,255 @@
+"""Tables of text, which the report and the notebook displays both show."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symabs._values import Floats, Ints, listing, rounded_down, rounded_up
+from symabs.certification.base import Certificate
+from symabs.model import Agent, Network
+from symabs.partitioning import Partition
+from symabs.simulation import Run
+from symabs.simulation.envelopes import Extremes
+
+MOST_ROWS = 60
+MOST_COMPONENTS = 6
+MARGIN_NOTE = "A margin of 0 belongs to an equation, or to a condition that was proved without seeking room to spare."
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The first `rows` of `total`. The columns at `numbers` are aligned right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    total: int
+    numbers: Sequence[int] = ()
+
+    @classmethod
+    def of(cls, rows: Sequence[Mapping[str, Any]], total: int = 0, words: Sequence[str] = ()) -> "TextTable":
+        """From a mapping per row. Empty columns go, and all but the first and `words` are numbers."""
+        header = [name for name in (rows[0] if rows else ()) if any(row[name] != "" for row in rows)]
+        numbers = [index for index, name in enumerate(header) if index and name not in words]
+        return cls(header, [[str(row[name]) for name in header] for row in rows], total or len(rows), numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """A certificate of any kind, by output, group and input, beside a run under it if there is one."""
+
+    certificate: Certificate
+    run: Run | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def kinds(self) -> list[tuple[Agent, Ints]]:
+        """Each kind of real agent, and its members."""
+        if (partition := self.certificate.partition) is not None:
+            network = partition.network
+            return [(kind, np.flatnonzero(network.kind_of == i)) for i, kind in enumerate(network.kinds)]
+        return [(block.agent, block.members) for block in self.certificate.refinement.blocks]
+
+    @cached_property
+    def layout(self) -> tuple[Sequence[Hashable], Sequence[Hashable], Ints]:
+        """The agents, the groups, and each agent's index into them."""
+        if (partition := self.certificate.partition) is not None:
+            return partition.network.names, partition.names, partition.labels
+        loop = self.certificate.refinement
+        guide: Any = loop.guide
+        return loop.agents, guide.groups, guide.labels
+
+    def names(self, role: str) -> tuple[str, ...]:
+        partition = self.certificate.partition
+        return self.certificate.refinement.names[role] if partition is None else partition.network.variable_names(role)
+
+    def bounds_at(self, time: float) -> Floats:
+        """Agents x outputs, NaN where an agent lacks the output."""
+        bounds, names = self.certificate.bounds_at(time), self.names("outputs")
+        present = np.zeros(bounds.shape, bool)
+        for kind, members in self.kinds:
+            present[members] = [name in kind.outputs for name in names]
+        return np.where(present | (bounds > 0), bounds, np.nan)
+
+    @cached_property
+    def bounds(self) -> Floats:
+        return self.bounds_at(0.0)
+
+    @cached_property
+    def settled(self) -> Floats | None:
+        """The bounds from the run's end on, or else their limit. None if they hardly shrink."""
+        settled = self.bounds_at(math.inf if self.run is None else float(self.run.time[-1]))
+        return settled if (greatest(settled, 0) < 0.99 * greatest(self.bounds, 0)).any() else None
+
+    @cached_property
+    def errors(self) -> Floats | None:
+        """Groups x outputs: the largest in the run."""
+        return None if self.run is None else greatest(self.run.envelope("errors")[1], 0)
+
+    @cached_property
+    def outputs(self) -> dict[str, dict[str, Any]]:
+        """Each output's unit and figures, None where there is none."""
+        quadratic = self.certificate.quadratic
+        figures = {
+            "bound": self.bounds,
+            "settled_bound": self.settled,
+            "quadratic_bound": None if quadratic is None else quadratic.agent_bounds,
+            "max_error": self.errors,
+        }
+        return {
+            name: {"unit": self.units.get(name, "")}
+            | {key: None if values is None else float(greatest(values[:, index])) for key, values in figures.items()}
+            for index, name in enumerate(self.names("outputs"))
+        }
+
+    def leading_outputs(self, most: int = MOST_COMPONENTS) -> list[int]:
+        """The outputs with the largest bounds, in their own order."""
+        return sorted(np.argsort(-greatest(self.bounds, 0), kind="stable")[:most].tolist())
+
+    def by_group(self, values: Floats) -> Floats:
+        """The least and the greatest of each group's `values`."""
+        return Extremes(self.layout[2], len(self.layout[1]))(values)
+
+    def output_table(self, most: int = MOST_ROWS) -> TextTable:
+        """Both bounds beside the observed error."""
+        items, rows = list(self.outputs.items()), []
+        later = "Settles to" if self.run is None else f"From t = {rounded_up(self.run.time[-1], 6)}"
+        for name, own in (items[index] for index in self.leading_outputs(most)):
+            error, bound = own["max_error"], own["bound"]
+            rows.append(
+                {
+                    "Output": with_unit(name, own["unit"]),
+                    "Proved bound": _up(bound),
+                    later: _up(own["settled_bound"]),
+                    "Quadratic bound": _up(own["quadratic_bound"]),
+                    "Largest error": short(error),
+                    "Error / bound": f"{error / bound:.0%}" if error is not None and bound > 0 else "",
+                }
+            )
+        return TextTable.of(rows, len(items))
+
+    def group_table(self, most: int = MOST_ROWS) -> TextTable:
+        """Each group's size, bounds, errors and members."""
+        agents, groups, labels = self.layout
+        bounds, names, rows = self.by_group(self.bounds)[1], self.names("outputs"), []
+        for group, name in enumerate(groups[:most]):
+            own = np.flatnonzero(labels == group)
+            row = {"Group": name, "Agents": f"{len(own):,}" if len(agents) > len(groups) else ""}
+            for index in self.leading_outputs(3):
+                output = with_unit(names[index], self.units.get(names[index], ""))
+                row[f"Bound on {output}"] = _up(bounds[group, index])
+                row[f"Error in {output}"] = "" if self.errors is None else short(self.errors[group, index])
+            rows.append(row | {"Members": members(agents, own) if agents[own[0]] != name or len(own) > 1 else ""})
+        return TextTable.of(rows, len(groups), ["Members"])
+
+    def condition_table(self, most: int = MOST_ROWS) -> TextTable:
+        """What was checked. Of too many, those with the least margins."""
+        conditions = self.certificate.conditions
+        kept = sorted(sorted(range(len(conditions)), key=lambda index: conditions[index].margin)[:most])
+        rows = [
+            {"Condition": own.name, "What was proved": own.statement, "Margin": rounded_down(own.margin)}
+            for own in (conditions[index] for index in kept)
+        ]
+        return TextTable.of(rows, len(conditions), ["What was proved"])
+
+    def limits(self, name: str) -> list[tuple[float, float]]:
+        """The different physical ranges that an input has among the agents."""
+        return sorted({kind.range_of(name) for kind, _ in self.kinds if sp.Symbol(name) in kind.inputs})
+
+    def input_table(self, most: int = MOST_ROWS) -> TextTable:
+        """Each real input's limits, its proved range, and what the run asked of it."""
+        names, proved, rows = self.names("inputs"), self.certificate.input_ranges, []
+        seen = None if self.run is None or not names else self.run.envelope("inputs")
+        for index, name in enumerate(names[:most]):
+            low, high = -greatest(-proved[:, index, 0]), greatest(proved[:, index, 1])
+            rows.append(
+                {
+                    "Input": with_unit(name, self.units.get(name, "")),
+                    "Physical limits": listing(interval(*ends) or "none declared" for ends in self.limits(name)),
+                    "Proved range": f"{rounded_down(low)} to {rounded_up(high)}",
+                    "In this run": "" if seen is None else extent(seen[..., index]),
+                }
+            )
+        return TextTable.of(rows, len(names))
+
+
+def variable_table(
+    agent: Agent, parameters: Mapping[str, Floats] | None = None, units: Mapping[str, str] | None = None
+) -> TextTable:
+    """Each symbol's role, and its limits or, for a parameter, the extent of its values."""
+    roles = {"state": agent.states, "input": agent.inputs, "coupled input": tuple(agent.coupled)}
+    roles |= {"signal": agent.signals, "disturbance": agent.disturbances, "parameter": agent.parameters}
+    symbols = [(role, symbol) for role, own in roles.items() for symbol in own]
+    rows = [
+        {
+            "Symbol": with_unit(symbol.name, (units or {}).get(symbol.name, "")),
+            "Role": role + ", output" * (agent.outputs.get(symbol.name) == symbol),
+            "Limits": interval(*agent.limits[symbol]) if symbol in agent.limits else "",
+            "Values": extent(parameters[symbol.name]) if parameters and role == "parameter" else "",
+        }
+        for role, symbol in symbols[:MOST_ROWS]
+    ]
+    return TextTable.of(rows, len(symbols), ["Role"])
+
+
+def kind_table(network: Network, index: int, units: Mapping[str, str] | None = None) -> TextTable:
+    """`variable_table` for one of a network's kinds."""
+    own = network.kind_of == index
+    return variable_table(network.kinds[index], {name: v[own] for name, v in network.parameters.items()}, units)
+
+
+def partition_rows(partition: Partition, most: int) -> list[dict[str, Any]]:
+    """The first groups' names, sizes and members."""
+    owns = (np.flatnonzero(partition.labels == group) for group in range(len(partition.names)))
+    return [
+        {"Group": name, "Agents": f"{len(own):,}", "Members": members(partition.network.names, own)}
+        for name, own in zip(partition.names[:most], owns, strict=False)
+    ]
+
+
+def members(names: Sequence[Hashable], indices: Iterable[int]) -> str:
+    """Some agents' names, with consecutive numbers written as 7–20."""
+    own: list[Any] = [names[index] for index in np.asarray(indices).tolist()]
+    if not all(isinstance(name, int) and 0 <= name < 2**62 for name in own):
+        return listing(own[:4]) + f" and {len(own) - 4:,} more" * (len(own) > 4)
+    ends = np.flatnonzero(np.diff(own, append=-2) != 1)[:5].tolist()
+    starts = [0, *(end + 1 for end in ends)]
+    runs = [f"{own[a]}–{own[b]}" if b > a else str(own[a]) for a, b in zip(starts, ends, strict=False)]
+    return listing(runs) + f" and {len(own) - starts[-1]:,} more" * (len(own) > starts[-1])
+
+
+def greatest(values: Floats, axis: Any = None) -> Any:
+    """The maximum without NaN, or NaN where there is nothing else."""
+    return np.fmax.reduce(values, axis=axis, initial=np.nan)
+
+
+def extent(values: Floats) -> str:
+    """From the least to the greatest value."""
+    return " to ".join(dict.fromkeys(short(end) for end in (-greatest(-values), greatest(values))))
+
+
+def interval(low: float, high: float) -> str:
+    """Limits in words. Empty if there are none."""
+    if math.isfinite(low) and math.isfinite(high):
+        return f"{low:.10g} to {high:.10g}"
+    return f"at least {low:.10g}" if math.isfinite(low) else f"at most {high:.10g}" if math.isfinite(high) else ""
+
+
+def short(value: float | None) -> str:
+    return "" if value is None or math.isnan(value) else f"{value + 0.0:.4g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def _up(value: float | None) -> str:
+    return "" if value is None or math.isnan(value) else rounded_up(float(value))
