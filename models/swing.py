@@ -8,7 +8,7 @@ power per unit of 100 MW:
 The grid's files give the branches' susceptances 1/x, and each bus's area and demand. They hold no dynamics, so
 everything else is assumed: the inertia and the damping, both spread evenly over the buses; a fast reserve u,
 such as a battery, at every bus; the step `load`, which all buses share; and each bus's own unknown `noise`.
-Voltages are 1, lines have no losses, and angles are small.
+Voltages are 1, lines have no losses, angles are small, and a bus's reserve gives whatever the interface asks.
 """
 
 import math

@@ -198,16 +198,13 @@ class LinearCertificate(Certificate):
 
     @property
     def conditions(self) -> tuple[Condition, ...]:
-        """What was checked, each with its margin if it has one."""
-        system, unmeasured = self._premises.system, [("exact modes", _EXACT)] * bool(self._small.exact)
-        lemma = "holds, so D can be 0" if self.geometric else "does not hold, so D is not 0"
-        size = np.linalg.norm(self.D, 2)
-        unmeasured += [
-            ("impulse response", "Each output's L1 norm is bounded, with its tail and all rounding."),
-            ("Lemma 1", f"Im AP ⊆ Im P + Im B {lemma}. Here ‖D‖ is {size:.3g}, and the bound counts it."),
-        ]
-        found = [Condition("stability", "The error system decays at least at this rate.", self.proof.rate)]
-        found += [Condition(name, statement, None) for name, statement in unmeasured]  # type: ignore[arg-type]
+        """What was checked, each with its margin. That of an equation, or of a mere finding, is 0."""
+        system, lemma = self._premises.system, "holds, so D can be 0" if self.geometric else "does not hold"
+        decay = "The error system decays at the margin's rate, which bounds its L1 norm's defect and tail."
+        geometry = f"Im AP ⊆ Im P + Im B {lemma}. ‖D‖ is {np.linalg.norm(self.D, 2):.3g}, and the bound counts it."
+        found = [Condition("stability", decay, self.proof.rate), Condition("Lemma 1", geometry, 0.0)]
+        if self._small.exact:
+            found.append(Condition("exact modes", "The small model copies the modes that last without rounding.", 0.0))
         if self.ellipsoid:
             statement = f"Z > 0 and K meet the LMI of Problem 1 at α = {self.ellipsoid.ellipsoid.decay_rate:.4g}."
             found.append(Condition("LMI", statement, self.ellipsoid.margin))
@@ -258,6 +255,3 @@ class LinearCertificate(Certificate):
             f"{len(self._small.P)} states as {self.order}, gain {np.linalg.norm(self.K, 2) if self.K.size else 0:.4g}"
         )
         return f"LinearCertificate(bound {rounded_up(self.bound)}; {size})"
-
-
-_EXACT = "The small model copies the unstable and zero modes exactly, in rational arithmetic."

@@ -17,10 +17,8 @@ from symabs.proof.linear import LinearPremises, LinearProof, Mismatch, SmallMode
 from symabs.proof.linear_response import mode_text
 
 LMI_UP_TO = 8  # states; PICOS needs about the sixth power of their number
-_BOXES = (
-    1e6,
-    1e3,
-)  # the default state_bound, in units of the largest input bound: the second where rounding would show
+# The default state_bound, in units of the largest input bound, and its growth where rounding does not show.
+_BOX, _WIDER = 1e3, 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,11 +146,12 @@ class Search:
     def _proved(self, mismatch: Mismatch, K: Floats) -> LinearCertificate:
         proof = LinearProof(mismatch, frozen(K))
         premises = mismatch.premises
-        if premises.state_bound != self.premises.state_bound:
-            narrow = replace(premises, state_bound=premises.state_bound * _BOXES[1] / _BOXES[0])
-            other = LinearProof(Mismatch(narrow, mismatch.small), proof.K)
-            wide, close = proof.bounds_at(0.0).max(), other.bounds_at(0.0).max()
-            proof = other if wide > 1.001 * close else proof
+        chosen = premises.state_bound != self.premises.state_bound
+        free = not np.isfinite(premises.system.input_limits).any()
+        if chosen and free and (_WIDER * proof.rounding <= 1e-3 * proof.bounds_at(0.0).max()).all():
+            wider = replace(premises, state_bound=_WIDER * premises.state_bound)
+            other = LinearProof(Mismatch(wider, mismatch.small), proof.K)
+            proof = other if other.bounds_at(0.0).max() <= 1.002 * proof.bounds_at(0.0).max() else proof
         proof.require_input_limits()
         return LinearCertificate(proof, gains.least_ellipsoid(proof))
 
@@ -188,7 +187,7 @@ class Search:
                 )
         box = premises.state_bound
         if settling < order and np.isinf(box):
-            box = _BOXES[0] * float(np.max(premises.input_bound, initial=1.0))
+            box = _BOX * float(np.max(premises.input_bound, initial=1.0))
         parts = (P, reduction.left, reduction.A, reduction.B, C, reduction.Q, reduction.R, basis)
         small = SmallModel(*map(frozen, parts), settling, frozen(shares), reduction.exact)  # type: ignore[call-arg, arg-type]
         return Mismatch(replace(premises, state_bound=box, rows=frozen(rows)), small)

@@ -22,9 +22,8 @@ from symabs.proof.intervals import EPS, Interval, quiet, up
 from symabs.proof.matrices import largest_eigenvalue, product
 
 TOLERANCE = 1e-3  # the share of the result that the defect, and again the tail, may take
-_DEGREE, _DOUBLINGS = 8, 8  # a stretch has 2**_DOUBLINGS steps, and a piece has _DEGREE of them
-_PIECES = 2**_DOUBLINGS // _DEGREE
-_MOST_STRETCHES, _MOST_WORK = 4000, 2e9
+_DEGREE = 8  # also the number of steps in a piece
+_MOST_STEPS, _MOST_WORK = 2**20, 5e11  # past these, the rest is bounded as a tail
 _SUMS = 1e-7  # covers the rounding of all sums, products and roots of positive numbers here
 _UNDERFLOW = 1e-150  # covers a norm whose squares underflow
 
@@ -106,22 +105,26 @@ class Response:
 
         step = 2.0 ** math.floor(math.log2(0.05 / _norm_bound(abs(self._A))))
         ladder = [linalg.expm(self._A.T * step)]
-        for count in range(int(np.clip(_MOST_WORK / max(state.size * len(self._A), 1), 200, _MOST_STRETCHES))):
+        # The step is reconsidered after each stretch of 2**doublings steps: often, where many columns make steps dear.
+        doublings = int(np.clip(10 - len(state).bit_length(), 4, 8))
+        steps = min(max(_MOST_WORK / max(state.size * len(self._A), 1), 2**15), _MOST_STEPS)
+        for done in range(0, int(steps), 2**doublings):
             # What the defect may be, in the units of the state. An output that is nearly 0 does not set it.
             shares = (value / gain)[focus][gain[focus] > 0]
             allowed = TOLERANCE * max(shares.min(), 1e-3 * shares.max()) if len(shares) else np.inf
             if not _norms(state).sum() > max(allowed, defect / 8):
                 break
-            while len(ladder) <= _DOUBLINGS:
+            while len(ladder) <= doublings:
                 ladder.append(_flushed(ladder[-1] @ ladder[-1]))
             samples = state[None]
-            for power in ladder[:_DOUBLINGS]:
+            for power in ladder[:doublings]:
                 samples = np.concatenate([samples, _times(samples, power)])
-            samples = np.concatenate([samples, _times(samples[:1], ladder[_DOUBLINGS])])
+            samples = np.concatenate([samples, _times(samples[:1], ladder[doublings])])
             length = _DEGREE * step
             points = _control_points(samples)
             sizes = _norms(points)
             defect += sum(self._defect(points, sizes, length))
+            last = self._defect(points[:, -2:], sizes[:, -2:], length)[0]
             seen = abs(_mixed(_QUARTERS, _times(points, rows.T)))
             if peak:
                 value = np.maximum(value, seen.sum(axis=2).max(axis=(0, 1)) + blur * sizes.max(axis=0).sum(-1).max())
@@ -129,9 +132,10 @@ class Response:
                 value += length * (seen.sum(axis=(0, 1, 2)) / len(seen) + blur * sizes.sum() / len(sizes))
             state = samples[-1]
 
+            # The step doubles if that costs little, or hardly more than now: the defect is then only noise.
             trial = _control_points(samples[-2 * _DEGREE - 1 :: 2])
             found, rounding = self._defect(trial, _norms(trial), 2 * length)
-            if found <= max(allowed / ((8 + count / 2) * _PIECES), 4 * rounding):
+            if found <= max(allowed / (256 + done / (2 * _DEGREE)), 4 * rounding, 2 * last):
                 step, ladder = 2 * step, ladder[1:]
         total = up(value + gain * (defect + _norms(state).sum()), _SUMS)
         return np.where(gain == 0, 0.0, np.where(total >= 0, total + _UNDERFLOW, np.inf))
@@ -163,7 +167,7 @@ def mode_text(mode: complex) -> str:
 def _control_points(samples: Floats) -> Floats:
     """Control point x piece x column x state. Neighbouring pieces share their ends exactly."""
     pieces = samples[np.arange(_DEGREE + 1)[:, None] + np.arange(0, len(samples) - 1, _DEGREE)]
-    points = _mixed(_FIT, pieces)
+    points = _mixed(_FIT, pieces - pieces[0]) + pieces[0]
     points[0], points[-1] = pieces[0], pieces[-1]
     return points
 

@@ -143,8 +143,8 @@ def _of_network(network: Network) -> LinearSystem:
         A, constant = A + _sparing(through, sent[:, :n]), constant + _sparing(through, sent[:, -1:])
     known, sizes = rates[:, n + m + unknowns : received], abs(limits[n + m :]).max(axis=1)
     if not np.isfinite(sizes).all():
-        loose = (v for kind in network.kinds for v in (*kind.disturbances, *kind.signals))
-        name = next(v for v in loose for kind in network.kinds if not np.isfinite(kind.range_of(v)).all())
+        loose = ((v, kind.range_of(v)) for kind in network.kinds for v in (*kind.disturbances, *kind.signals))
+        name = next(v for v, ends in loose if not np.isfinite(ends).all())
         raise ModelError(f"{name} may be of any size, so the error may too. Give it `limits` in the Agent.")
     if constant.magnitude.any():
         known, sizes = Interval(np.c_[known.lo, constant.lo], np.c_[known.hi, constant.hi]), np.r_[sizes, 1.0]

@@ -47,7 +47,7 @@ def test_wrong_samples_can_only_raise_the_bound(monkeypatch):
 
 def test_a_sweep_that_is_cut_short_keeps_its_tail(monkeypatch):
     *system, exact = ringing(0.001, 7)
-    monkeypatch.setattr(linear_response, "_MOST_STRETCHES", 3)
+    monkeypatch.setattr(linear_response, "_MOST_STEPS", 700)
     assert exact <= norm(*system) < np.inf
 
 
@@ -66,3 +66,11 @@ def test_the_peak_is_just_above_its_closed_form():
 def test_what_does_not_decay_is_refused(A):
     with pytest.raises(sa.CertificationError, match="slowest mode"):
         Response(Interval(A), "it")
+
+
+def test_noise_does_not_keep_the_step_short(monkeypatch):
+    # The output is tiny beside the state, so only rounding limits the step.
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+    A = turn @ np.diag(-np.logspace(-3, 3, 6)) @ turn.T
+    monkeypatch.setattr(linear_response, "_MOST_STEPS", 2**14)
+    assert norm(A, turn[:, 0], turn[:, 5]) < 1e-2
