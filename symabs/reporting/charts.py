@@ -25,7 +25,7 @@ from symabs.reporting.drawing import (
 )
 from symabs.reporting.frames import judged
 from symabs.reporting.plots import Panels
-from symabs.reporting.tables import MOST_COMPONENTS, Overview, with_unit
+from symabs.reporting.tables import MOST_COMPONENTS, Overview, greatest, with_unit
 from symabs.sampling import Validation
 from symabs.synthesis import Plan
 
@@ -43,14 +43,17 @@ def draw_bounds(axes: Any, output: int, overview: Overview) -> None:
     agents, groups, labels = overview.layout
     name, many = overview.names("outputs")[output], len(agents) > MOST_LINES
     colours = [colour(group, len(groups)) for group in range(len(groups))]
-    later = None if overview.settled is None else overview.settled[:, output]
+    marks = {}
+    if overview.settled is not None:
+        marks[overview.settled_from] = overview.settled[:, output], "_"
+    if overview.run is not None and overview.run.errors is not None:
+        marks["largest error"] = greatest(overview.run.errors[..., output], 0), "."
     if many:
         low, high = overview.by_group(overview.bounds[:, output])
         places = np.arange(len(groups))
         axes.bar(places, high, color=colours, alpha=0.4)
         axes.bar(places, low, color=colours, alpha=0.6)
         name_ticks(axes.xaxis, groups)
-        later = None if later is None else overview.by_group(later)[1]
     else:
         places, sizes = np.argsort(np.argsort(labels, kind="stable")), np.bincount(labels)
         axes.bar(places, overview.bounds[:, output], color=[colours[group] for group in labels], alpha=0.75)
@@ -62,8 +65,12 @@ def draw_bounds(axes: Any, output: int, overview: Overview) -> None:
         "group" if many else "agents, by group",
         with_unit(f"error in {name}", overview.units.get(name, "")),
     )
-    if later is not None:
-        legend(axes, axes.plot(places, later, "k_", markersize=max(3, min(20, 200 / len(places)))), ["settles to"])
+    size = max(3, min(10, 200 / len(places)))
+    drawn = [
+        axes.plot(places, overview.by_group(values)[1] if many else values, f"k{mark}", markersize=size)[0]
+        for values, mark in marks.values()
+    ]
+    legend(axes, drawn, list(marks))
 
 
 @plot.register
@@ -77,7 +84,7 @@ def _certificate(certificate: Certificate, ax: Any = None) -> Any:
         name_ticks(axes.xaxis, names)
         label(axes, "Proved bounds", "output", "error")
         if overview.settled is not None:
-            legend(axes, axes.plot(overview.settled[0], "k_", markersize=20), ["settles to"])
+            legend(axes, axes.plot(overview.settled[0], "k_", markersize=20), [overview.settled_from])
         return ax
     outputs = overview.leading_outputs()
     ax, panels = axes_for(ax, len(outputs))
@@ -124,7 +131,7 @@ def _plan(plan: Plan, ax: Any = None) -> Any:
     for axes, (name, members) in zip(panels, families, strict=False):
         steps = any(f"{owner}.{name}".lstrip(".") in held for owner in members)
         _lines(axes, plan.time, members, steps)
-        label(axes, "Planned input" if steps else "Planned course", "time", name)
+        label(axes, "Plan", "time", name)
     return ax
 
 
@@ -195,7 +202,9 @@ def _lines(axes: Any, time: Floats, members: Mapping[str, Floats], steps: bool) 
     lines: list[Line2D] = []
     for index, values in enumerate(members.values()):
         style = "steps-post" if steps or np.isin(values, (0, 1)).all() else "default"
-        lines += axes.plot(time, values, color=colour(index, len(members)), drawstyle=style)
+        # An input's last sample starts no step.
+        shown = np.r_[values[:-1], values[-2:][0]] if steps else values
+        lines += axes.plot(time, shown, color=colour(index, len(members)), drawstyle=style)
     axes.margins(x=0)
     if any(members) and len(members) <= MOST_IN_LEGEND:
         legend(axes, lines, list(members))

@@ -26,7 +26,7 @@ from symabs.reading.series import Signal
 from symabs.reporting import markdown as md
 from symabs.reporting.equations import definitions, latex, latex_equation, latex_formula, latex_name, latex_numbers
 from symabs.reporting.study import Study
-from symabs.reporting.summary import controller_facts, specification_line
+from symabs.reporting.summary import Summary, controller_facts, specification_line
 from symabs.reporting.tables import (
     MARGIN_NOTE,
     Overview,
@@ -149,7 +149,7 @@ def _certificate(certificate: Certificate) -> Iterator[str]:
     yield md.bullets(certificate.assumptions, 2 * md.MOST_ROWS)
     yield md.heading("Conditions")
     yield md.table(overview.condition_table(2 * md.MOST_ROWS), 2 * md.MOST_ROWS)
-    yield MARGIN_NOTE * any(condition.margin == 0 for condition in certificate.conditions)
+    yield MARGIN_NOTE * bool(certificate.conditions)
     yield md.table(overview.input_table(md.MOST_ROWS))
 
 
@@ -301,8 +301,12 @@ def _validation(validation: Validation) -> Iterator[str]:
 @_blocks.register
 def _study(study: Study) -> Iterator[str]:
     yield md.heading("Study", study.title)
-    yield md.table(Overview(study.certificate, units=study.units).output_table(md.MOST_ROWS))
-    if not isinstance(study.subject, Certificate):
+    run = study.subject if isinstance(study.subject, Run) else None
+    summary = Summary(study, run, study.title)
+    yield md.facts({label.capitalize(): text for label, text in summary.lines().items()})
+    if run is not None:
+        yield md.text(summary.verdict)
+    elif isinstance(study.subject, Controller):
         yield from _blocks(study.subject)
 
 

@@ -42,7 +42,7 @@ def latex_name(name: str, accent: str = "") -> str:
     if (inner := re.fullmatch(r"hat\((.+)\)", name)) and not accent:
         return latex_name(inner[1], "hat")
     owner, _, own = name.rpartition(".")
-    prefix, own = (_letters(owner, "mathrm") + ".", own) if owner and own else ("", name)
+    prefix, own = (_letters(owner, "mathrm") + "{.}", own) if owner and own else ("", name)
     parts = re.fullmatch(r"([A-Za-z]+)(?:(\d+)|_([A-Za-z0-9_]+))?", own)
     stem, index = (parts[1], parts[2] or parts[3]) if parts else (own, None)
     if stem.lower() in greek_letters_set and stem[1:].islower():

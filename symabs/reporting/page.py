@@ -27,7 +27,7 @@ _MOST_SENTENCES = 200
 
 @dataclass(frozen=True)
 class _System:
-    """One entry under "Model"."""
+    """One entry under "Model". With `variables`, even if they are empty, it has a row of the page to itself."""
 
     title: str
     agent: Agent | None
@@ -87,8 +87,8 @@ def _systems(summary: Summary) -> Iterator[_System]:
             else:
                 title = counted(len(block.members), "agent") if len(summary.overview.bounds) > 1 else "The real system"
                 yield _System(title, kind, variable_table(kind, values, units))
-    if certificate.partition is None and not certificate.subsystems:
-        yield _System("The small model", certificate.reduced, variable_table(certificate.reduced, units=units))
+    if not certificate.subsystems and len(summary.overview.layout[1]) <= _MOST_EQUATIONS:
+        yield _System("The small model", certificate.reduced, TextTable.of([]))
 
 
 def _pictures(summary: Summary) -> dict[str, list[dict[str, str]]]:

@@ -116,7 +116,9 @@ class Panels:
         run = self.run
         if run._whole:
             return run._whole.follows
-        return np.nan_to_num(Extremes(run.labels, len(run.groups))(1.0 * run._follows)[1], nan=-1).astype(np.int64)
+        return np.nan_to_num(Extremes(run.labels, len(run.groups))(run._follows.astype(float))[1], nan=-1).astype(
+            np.int64
+        )
 
     def _targets(self, output: int) -> dict[float, set[int]]:
         """Each threshold that the specification puts on an output, and the groups that it is for."""

@@ -70,10 +70,11 @@ class Summary:
             return " ".join(self.failures)
         if self.run is None:
             return "The bound is proved. Nothing was simulated."
+        start = f"In this run, {'every agent' if len(self.overview.bounds) > 1 else 'the real system'}"
         if self.run.satisfied:
-            return "Every agent meets the specification and stays within its proved bound."
+            return f"{start} meets the specification and stays within its proved bound."
         undecided = " The run is too short to decide the specification." if self.controller else ""
-        return "Every agent stays within its proved bound." + undecided
+        return f"{start} stays within its proved bound.{undecided}"
 
     def figures(self) -> dict[str, Any]:
         """The result as plain data, with all digits."""
@@ -108,8 +109,7 @@ class Summary:
             lines["residual"] = f"{partition.residual:.4g}" + (" (proved least)" if partition.optimal else "")
         lines["proved bound"] = self._per_output("bound", rounded_up)
         if settled := self._per_output("settled_bound", rounded_up):
-            when = "in the limit" if run is None else f"from t = {rounded_up(run.time[-1], 6)} on"
-            lines["settled bound"] = f"{settled} ({when})"
+            lines["settled bound"] = f"{settled} ({overview.settled_from})"
         lines["quadratic bound"] = self._per_output("quadratic_bound", rounded_up)
         lines["largest error"] = self._per_output("max_error", short)
         lines["specification"] = specification_line(run) if run else ""

@@ -18,7 +18,10 @@ from symabs.simulation.envelopes import Extremes
 
 MOST_ROWS = 60
 MOST_COMPONENTS = 6
-MARGIN_NOTE = "A margin of 0 belongs to an equation, or to a condition that was proved without seeking room to spare."
+MARGIN_NOTE = (
+    "A margin is the room that is left after rounding. It is tiny where the bound was made as small as the "
+    "condition allows, and 0 for an equation or where no room was sought."
+)
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,11 @@ class Overview:
         settled = self.bounds_at(math.inf if self.run is None else float(self.run.time[-1]))
         return settled if (greatest(settled, 0) < 0.99 * greatest(self.bounds, 0)).any() else None
 
+    @property
+    def settled_from(self) -> str:
+        """When `settled` holds, in words."""
+        return "in the limit" if self.run is None else f"from t = {rounded_up(self.run.time[-1], 6)} on"
+
     @cached_property
     def errors(self) -> Floats | None:
         """Groups x outputs: the largest in the run."""
@@ -117,14 +125,13 @@ class Overview:
     def output_table(self, most: int = MOST_ROWS) -> TextTable:
         """Both bounds beside the observed error."""
         items, rows = list(self.outputs.items()), []
-        later = "Settles to" if self.run is None else f"From t = {rounded_up(self.run.time[-1], 6)}"
         for name, own in (items[index] for index in self.leading_outputs(most)):
             error, bound = own["max_error"], own["bound"]
             rows.append(
                 {
                     "Output": with_unit(name, own["unit"]),
                     "Proved bound": _up(bound),
-                    later: _up(own["settled_bound"]),
+                    self.settled_from.capitalize(): _up(own["settled_bound"]),
                     "Quadratic bound": _up(own["quadratic_bound"]),
                     "Largest error": short(error),
                     "Error / bound": f"{error / bound:.0%}" if error is not None and bound > 0 else "",
@@ -188,8 +195,9 @@ def variable_table(
         {
             "Symbol": with_unit(symbol.name, (units or {}).get(symbol.name, "")),
             "Role": role + ", output" * (agent.outputs.get(symbol.name) == symbol),
-            "Limits": interval(*agent.limits[symbol]) if symbol in agent.limits else "",
-            "Values": extent(parameters[symbol.name]) if parameters and role == "parameter" else "",
+            "Range": extent(parameters[symbol.name])
+            if parameters and role == "parameter"
+            else interval(*agent.limits.get(symbol, (-math.inf, math.inf))),
         }
         for role, symbol in symbols[:MOST_ROWS]
     ]
