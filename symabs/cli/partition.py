@@ -119,9 +119,11 @@ def _write(result: "Partition", out: Path | None, plot: Path | None) -> None:
     from symabs._files import replacing
 
     if out:
+        from symabs.reporting.trajectories import cell
+
         with replacing([out]) as (draft,), draft.open("w", encoding="utf-8", newline="") as file:
-            groups = (_inert(result.names[label]) for label in result.labels)
-            rows = zip(map(_inert, result.network.names), groups, result.agent_residuals.tolist(), strict=True)
+            groups = (cell(result.names[label]) for label in result.labels)
+            rows = zip(map(cell, result.network.names), groups, result.agent_residuals.tolist(), strict=True)
             csv.writer(file).writerows([("agent", "group", "residual"), *rows])
     if plot:
         from matplotlib.figure import Figure
@@ -130,8 +132,3 @@ def _write(result: "Partition", out: Path | None, plot: Path | None) -> None:
         result.plot(figure.subplots(1, 2, width_ratios=(3, 2)))
         with replacing([plot]) as (draft,):
             figure.savefig(draft, format=plot.suffix[1:].lower(), dpi=130)
-
-
-def _inert(name: Hashable) -> Hashable:
-    """A name that a spreadsheet would run as a formula gets a leading quote."""
-    return f"'{name}" if isinstance(name, str) and name.lstrip().startswith(tuple("=+-@")) else name

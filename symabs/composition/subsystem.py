@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 from scipy import linalg, sparse
 
+from symabs._shown import Shown
 from symabs._values import Floats, FrozenMap, frozen, listing, number, span
 from symabs.compiler import jacobian
 from symabs.errors import InputError, ModelError
@@ -19,7 +20,7 @@ from symabs.proof.supplied import SIZE, SuppliedStorage
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Subsystem:
+class Subsystem(Shown):
     """A system, its abstraction, and how the two are compared (Definition 4.2). `compose` proves it.
 
     Both are Agents without parameters; `coupled={w: y}` lists the internal inputs and outputs. `operating` is

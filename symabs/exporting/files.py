@@ -110,7 +110,7 @@ def _promise(certificate: Certificate | None) -> list[str]:
         f"No output of any agent is ever further than {rounded_up(certificate.bound)} from the one that it follows. "
         "That is proved for exact arithmetic and an interface that acts continuously, under these conditions, which "
         "this code does not check:",
-        *(f"- {sentence}" for sentence in getattr(certificate, "assumptions", ["Those of the certificate."])),
+        *(f"- {sentence}" for sentence in certificate.assumptions),
     ]
 
 

@@ -9,14 +9,15 @@ import numpy as np
 import sympy as sp
 from scipy import linalg, sparse
 
-from symabs._values import Floats, FrozenMap, Ints, frozen, listing, number
-from symabs.errors import InputError, SymabsError
+from symabs._shown import Shown
+from symabs._values import Floats, FrozenMap, Ints, frozen, listing, number, require_pandas
+from symabs.errors import InputError
 from symabs.model import Agent, Network
 from symabs.model.coupling import off_diagonal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Partition:
+class Partition(Shown):
     """The group index of each agent of a network, and the groups' names.
 
     `optimal` is True only where a search proved that no admissible partition has a smaller residual, and
@@ -82,11 +83,7 @@ class Partition:
 
     def to_pandas(self) -> Any:
         """A table with one row per agent: its group and its residual. It needs pandas."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise SymabsError("to_pandas needs pandas. Install it with: pip install pandas") from None
-
+        pd = require_pandas()
         groups = pd.Categorical.from_codes(self.labels, pd.Index(self.names, tupleize_cols=False))
         agents = pd.Index(self.network.names, name="agent", tupleize_cols=False)
         return pd.DataFrame({"group": groups, "residual": self.agent_residuals}, index=agents)

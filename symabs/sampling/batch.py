@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from symabs._values import FrozenMap
-from symabs.errors import InputError, SymabsError
+from symabs._shown import Shown
+from symabs._values import FrozenMap, require_pandas
+from symabs.errors import InputError
 from symabs.sampling.workers import Failure, pack, run_all, whole_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch:
+class Batch(Shown):
     """`results[i]` belongs to `settings[i]`, and is None if that sample is among the `failures`.
 
     A failure has the sample's `index`, and the `kind`, `message` and `traceback` of its exception.
@@ -25,11 +26,7 @@ class Batch:
 
     def to_pandas(self) -> Any:
         """A row per sample, with its settings, result and failure. A mapping as the result gives a column per key."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise SymabsError("to_pandas needs pandas. Install it with: pip install pandas") from None
-
+        pd = require_pandas()
         failed, rows = {failure.index: f"{failure.kind}: {failure.message}" for failure in self.failures}, []
         for index, (settings, result) in enumerate(zip(self.settings, self.results, strict=True)):
             cells = {} if index in failed else result if isinstance(result, Mapping) else {"result": result}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from symabs._shown import Result
 from symabs._values import FrozenMap, suggest
 from symabs.errors import InputError, SimulationError
 from symabs.sampling.batch import Batch, report
@@ -21,7 +22,7 @@ _SLACK = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Validation(Batch):
+class Validation(Batch, Result):
     """Each of `results` maps "max_error", "share", "within_bounds", "covered_until", "satisfied" and "robustness" to
     that sample's value, and "measure" to what `measure` returned.
 

@@ -1,15 +1,16 @@
 """The result of a simulation."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from symabs._shown import Shown
 from symabs._values import Floats, Ints, frozen, listing, rounded_down, rounded_up
 from symabs.certification.base import Certificate
-from symabs.errors import InputError, SymabsError
+from symabs.errors import InputError
 from symabs.simulation.envelopes import Extremes
 
 _ENVELOPED = ("states", "inputs", "outputs", "disturbances", "errors", "bounds")
@@ -29,7 +30,7 @@ class Whole:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Shown):
     """The real agents and their groups, sampled at `time`.
 
     `states`, `inputs`, `outputs` and `disturbances` are times x agents x components, and the three
@@ -131,24 +132,6 @@ class Run:
         bounds[:, self.time > (np.inf if self.covered_until is None else self.covered_until)] = np.nan
         return frozen(bounds)
 
-    def _outline(self) -> "Run":
-        """This run with two agents for each group, which trace its least and its greatest values."""
-        groups = self.groups or ("all",)
-        fields: dict[str, Any] = {
-            field: np.concatenate(list(np.moveaxis(self.envelope(field), (2, 0), (0, 2))), axis=1)
-            for field in _ENVELOPED[: None if self.certificate else -2]
-        }
-        derived = {field: fields.pop(field, None) for field in _ENVELOPED[-2:]}
-        outline = replace(
-            self,
-            agents=tuple(f"{side}({group})" for group in groups for side in ("min", "max")),
-            labels=np.repeat(np.arange(len(groups)) if self.groups else -1, 2),
-            _follows=np.repeat(self._whole.follows, 2, axis=0) if self._whole else self._follows,
-            **fields,
-        )
-        vars(outline).update(derived)
-        return outline
-
     def _errors_at(self, sample: int) -> Floats:
         return np.abs(self.outputs[sample] - np.append(self.abstract_outputs[sample], np.nan)[self._follows])
 
@@ -159,31 +142,9 @@ class Run:
         the group's values as in "hat(x)", and for each output "error(x)" and "bound(x)". A run of
         envelopes alone has the rows "min(north)" and "max(north)" for each group in place of its agents.
         """
-        if not len(self.agents):
-            return self._outline().to_pandas()
-        try:
-            import pandas as pd
-        except ImportError:
-            raise SymabsError("to_pandas needs pandas. Install it with: pip install pandas") from None
+        from symabs.reporting.frames import frame
 
-        columns: dict[str, Any] = {}
-        for field in ("states", "outputs", "inputs", "disturbances"):
-            columns |= {name: getattr(self, field)[:, :, i].ravel() for i, name in enumerate(self.names[field])}
-        columns |= {name: np.repeat(values, len(self.agents)) for name, values in self.signals.items()}
-        if self.errors is not None and self.bounds is not None:
-            for field in ("abstract_states", "abstract_outputs", "abstract_inputs"):
-                for i, name in enumerate(self.names[field]):
-                    columns[f"hat({name})"] = getattr(self, field)[:, self.labels, i].ravel()
-            for i, name in enumerate(self.names["outputs"]):
-                columns[f"error({name})"] = self.errors[:, :, i].ravel()
-                columns[f"bound({name})"] = self.bounds[:, :, i].ravel()
-        agents = pd.Index(list(self.agents), tupleize_cols=False)
-        table = pd.DataFrame(columns, index=pd.MultiIndex.from_product([self.time, agents], names=["time", "agent"]))
-        if self.groups:
-            groups = pd.Index(list(self.groups), tupleize_cols=False)
-            column = pd.Categorical.from_codes(np.tile(self.labels, len(self.time)), groups)
-            table.insert(0, "group(agent)" if "group" in columns else "group", column)
-        return table
+        return frame(self)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the run with Matplotlib, on `ax` if it is given."""
