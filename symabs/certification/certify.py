@@ -55,6 +55,8 @@ def certify(
     premises = read_premises(abstraction, operating, spread, initial_error)
     supplied = read_interface(abstraction.network, interface)
     search = Search(premises, supplied, bool(feedforward))
+    if feedforward and not any(form.feedforward for form in search.forms):
+        raise InputError("feedforward needs an input that enters the dynamics affinely, and no agent has one.")
     if not search.has_feedback:
         gain = 0.0
     elif tolerance is not None:

@@ -15,9 +15,8 @@ import sympy as sp
 from scipy import sparse
 
 from symabs._values import Floats, Ints
-from symabs.aggregation import Abstraction
+from symabs.aggregation.abstraction import Abstraction, filled
 from symabs.model import Agent, Network, hat
-from symabs.model.symbols import substitute
 from symabs.partitioning.partition import membership
 from symabs.proof.laws import ideal
 
@@ -210,7 +209,7 @@ def _group_guide(abstraction: Abstraction, initial_error: Mapping[str, float]) -
     for group, kind in enumerate(kinds):
         own = {x: model.states[states.index[group, states.names.index(x.name)]] for x in kind.states}
         own |= {p: sp.Rational(abstraction.parameters[p.name][group]) for p in kind.parameters}
-        sent.append(substitute((kind.coupled[w] for w in network.channels[abstraction.kind_of[group]]), own))
+        sent.append([filled(kind.coupled[w], own) for w in network.channels[abstraction.kind_of[group]]])
     shared = (*model.states, *model.inputs, *(y for channel in zip(*sent, strict=True) for y in channel))
 
     followed = stands_for["states"].index.ravel()

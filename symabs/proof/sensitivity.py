@@ -177,14 +177,13 @@ class Tube:
         return jacobian((law.agent.coupled[w] for w in law.channels), law.agent.states)
 
     def _sensitivity(self, index: int, law: Law, sent: MatrixSet) -> Sensitivity:
+        self._require_defined(index, law.determinant, "determinant of the inputs' effect β,")
         determinant = self.enclose(index, law.determinant)
         problem = f"the inputs' effect β, with determinant {law.determinant}, may vanish"
         self.require(index, (determinant.lo > 0) | (determinant.hi < 0), "β does not vanish", problem)
         self._require_smooth(index, [*law.closed_loop, *law.group_dynamics], "dynamics")
         self._require_smooth(index, list(law.agent.outputs.values()), "output")
-        for expression in (*law.inputs, *law.agent.dynamics.values()):
-            if not expression.free_symbols & set(law.agent.inputs):
-                self._require_defined(index, expression, "interface or dynamics")
+        self._require_defined_with_inputs(index, law)
         state, received = (jacobian(law.closed_loop, by) for by in (law.agent.states, law.channels))
         local = state + SELF_COUPLING * received * self._sent_matrix(law) if law.channels else state
         return Sensitivity(
@@ -199,6 +198,17 @@ class Tube:
         if not np.all(Evaluator(self.boxes[index])(expression).defined):
             problem = f"the {what} {str(expression)[:200]} may be undefined"
             self.require(index, self.enclose(index, expression).defined, "defined dynamics", problem)
+
+    def _require_defined_with_inputs(self, index: int, law: Law) -> None:
+        """The interface can cancel a pole of the dynamics, so the closed loop alone does not show them defined."""
+        box = self.boxes[index]
+        for expression in law.inputs:
+            self._require_defined(index, expression, "interface")
+        box |= dict.fromkeys(law.agent.inputs, Interval(-np.inf, np.inf))
+        if not all(np.all(Evaluator(box)(f).defined) for f in law.agent.dynamics.values()):
+            box |= {u: self.enclose(index, v) for u, v in zip(law.agent.inputs, law.inputs, strict=True)}
+            for expression in law.agent.dynamics.values():
+                self._require_defined(index, expression, "dynamics")
 
     def _require_smooth(self, index: int, expressions: list[sp.Expr], what: str) -> None:
         law = self.operation.laws[index]

@@ -131,3 +131,22 @@ def test_a_wrong_answer_from_the_solver_is_a_numerical_failure(ring, monkeypatch
 def test_bad_arguments(ring, options, message):
     with pytest.raises(sa.InputError, match=message):
         sa.certify(ring, **options)
+
+
+def test_an_interface_does_not_hide_a_pole_of_the_dynamics():
+    agent = sa.Agent({x: a - x + u / x}, inputs=[u])
+    interface = {u: x * (sa.hat(u) / sa.hat(x) - (x - sa.hat(x)) / 10)}
+    error = refusal(agent, operating={x: (0.05, 1), u: (0, 1)}, interface=interface)
+    assert error.condition == "defined dynamics"
+    assert sa.certify(line(agent), operating={x: (0.2, 1), u: (0, 1)}, interface=interface).bound < 0.1
+
+
+def test_feedforward_without_an_input_is_refused():
+    with pytest.raises(sa.InputError, match="feedforward needs an input"):
+        sa.certify(line(sa.Agent({x: a - x})), feedforward=True)
+
+
+def test_a_fractional_power_of_a_parameter_can_be_sent():
+    agent = sa.Agent({x: -x + w / 9}, coupled={w: (x / a) ** a})
+    certificate = sa.certify(line(agent, (1.13, 1.17, 1.29)), operating={x: (1, 2)})
+    assert sa.simulate(certificate, initial={x: 1.9}, duration=0.2).max_error <= certificate.bound
