@@ -14,7 +14,7 @@ from symabs.certification.base import Region
 from symabs.logic.affine import Linear, symbolic
 from symabs.model import Agent
 from symabs.synthesis.curves import Curve
-from symabs.synthesis.plant import Plant, affine_parts, decimal, fractions
+from symabs.synthesis.plant import Plant, affine_parts, decimal, floats, fractions
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +67,9 @@ class Conditions:
         return self._made_for[key]
 
     def _predicate(self, piece: Linear, nominal: bool) -> Condition:
-        model, values, factor = self.model, dict(self._own), sp.S.One
+        model, values, factor, names = self.model, dict(self._own), sp.S.One, piece.names
         for u, scale in zip(model.inputs, self.plant.scales, strict=True):
-            if not nominal:
+            if u.name in names and not nominal:
                 values[u.name] = u / scale
                 factor = scale if tuple(piece.weights) == (u.name,) else factor
         signals = tuple(sp.Symbol(name) for name in piece.names if name not in values)
@@ -104,7 +104,7 @@ class Conditions:
         parts = affine_parts(g, (*self._variables, *signals))
         if parts is None:
             return None
-        state, command, rest = np.split(np.array(parts, dtype=float), [len(self.model.states), len(self._variables)])
+        state, command, rest = np.split(floats(parts), [len(self.model.states), len(self._variables)])
         weights = dict(zip(map(str, signals), rest.tolist(), strict=False))
         return Condition(text, strict, state, command, weights, float(rest[-1]), outputs, fractions(parts))
 

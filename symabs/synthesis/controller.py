@@ -131,7 +131,8 @@ class Controller:
             worst = (float(weight) * (low if weight > 0 else high)[name] for name, weight in piece.weights.items())
             values = sum(worst, np.full(length, float(piece.constant)))
             if self._problem.exact and not piece.strict:
-                values[(values < 0) & (values > -RESOLUTION * (1 + abs(piece.constant)))] = 0
+                size = 1e-3 + abs(piece.constant) + np.abs(values).max()
+                values[(values < 0) & (values > -RESOLUTION * size)] = 0
             return values, piece.strict
 
         return evaluate(normal_form(self.specification, linear_predicate), slack, outside, length, step)

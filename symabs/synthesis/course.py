@@ -41,7 +41,8 @@ class Course:
         self.held, self.below, self.above = driving
         self.signals = self.held.shape[1]
         self.unit = 8 * (3 * states.shape[1] + commands.shape[1] + self.signals + 16) * EPS
-        self.proved, self.offset = np.ones(len(states), bool), np.zeros_like(states)
+        self.proved: Any = np.ones(len(states), bool)
+        self.offset = np.zeros_like(states)
         if isinstance(plant, LinearPlant):
             self._split(plant.table[None, :, :-1])
             self.motion = plant.motion
@@ -106,6 +107,14 @@ class Course:
         """Boxes that hold the state on each piece of each step: steps x pieces x states."""
         motion = self.motion
         return self._enclosed(motion.points(np.eye(self.states.shape[1])[None], self.E))
+
+    @cached_property
+    def arrival(self) -> Floats:
+        """How far each step's true end can be from the predicted one."""
+        points = self.motion.points(np.eye(self.states.shape[1])[None], self.E)
+        losses = np.maximum(self.loss(points.rising, points.falling), self.loss(points.falling, points.rising))
+        size = (losses + 2 * self.rounding(points))[:, :, -1] + np.abs(self.offset)
+        return np.asarray(size + self.unit * (size + np.abs(self.states)))
 
     def _enclosed(self, points: Points) -> Interval:
         centre = self.states[:, :, None] + applied(points.gain, self.velocity)

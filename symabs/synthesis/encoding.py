@@ -21,7 +21,7 @@ from symabs.synthesis.costs import Cost
 from symabs.synthesis.course import applied
 from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook, by_condition
 from symabs.synthesis.program import Program
-from symabs.synthesis.ranges import image, reachable
+from symabs.synthesis.dynamics import add_dynamics, image, reachable
 
 # "robust" widens the formula's least room. "cautious" widens its room for what the signals may do in all the steps to
 # come. "soft" lets the formula's rows give way, and "elastic" the region's too.
@@ -66,6 +66,7 @@ class Encoding:
         self._learned = self._guessed = False
         self._guess = _GUESSES[0]
         self._floors: dict[Condition, Floats] = {}
+        self._fastest, self._tiny = 2 * np.abs(self.outlook.course.velocity).max(axis=0), np.zeros(self.outlook.states)
 
     def solve(self) -> Solution | None:
         """The best plan, or None."""
@@ -133,6 +134,8 @@ class Encoding:
         """Mark the rows that a plan breaks, where they are lowest."""
         added, course = False, self.outlook.course
         velocity = applied(course.A, states) + applied(course.B, commands) + course.drift
+        if self._tiny @ np.maximum(np.abs(velocity).max(axis=0) - self._fastest, 0) > self.slack / 100 + 1e-12:
+            self._fastest, added = np.maximum(self._fastest, 2 * np.abs(velocity).max(axis=0)), True
         for c, (_, steps) in (self.region | by_condition(relied)).items() if self.outlook.tightened else ():
             if not (c.moves and steps):
                 continue
@@ -206,6 +209,11 @@ class Encoding:
             ahead, kind = np.nonzero(wanted & ~self._skipped(c))
             if len(ahead):
                 weights, constants = o.linear(c, ahead, kind)
+                # Tiny weights upset the solver. Those on the speeds become constants, from the fastest plan so far.
+                bend = weights[:, o.width - o.states : o.width]
+                tiny = bend * (-bend < 1e-5 * o.course.plant.step * np.abs(o.rows(c).state).max())
+                constants, bend[:] = constants + tiny @ self._fastest, bend - tiny
+                self._tiny = np.maximum(self._tiny, -tiny.min(axis=0))
                 yield c, ahead, kind >= START, weights, self._floor(c)[ahead, kind] - constants
 
     def _columns(self, ahead: Any) -> Any:
@@ -242,17 +250,7 @@ class Encoding:
         if mixed:
             self._options(program, np.column_stack([low, high]))
 
-        advance, eye = course.motion.advance, np.broadcast_to(np.eye(n), course.A.shape)
-        motion = np.concatenate([-eye - advance @ course.A, -advance @ course.B, 0 * eye, eye], axis=2)
-        motion = np.broadcast_to(motion, (len(columns), *motion.shape[1:])).reshape(len(columns) * n, -1)
-        pushes = applied(advance, course.drift) + course.offset
-        program.require(np.repeat(columns, n, axis=0), motion, pushes.ravel(), equal=True)
-        steps, states = np.nonzero(self._speeds)
-        own = steps if len(course.A) > 1 else 0
-        for sign in (1, -1) if len(steps) else ():
-            slopes = [-sign * course.A[own, states], -sign * course.B[own, states]]
-            weights = np.hstack([*slopes, np.eye(n)[states], np.zeros((len(steps), n))])
-            program.require(columns[steps], weights, sign * course.drift[steps, states])
+        add_dynamics(program, course, columns, self._speeds)
         self._roots = np.zeros(0, int)
         if self.aim == "cost" or after is not None:
             self._pay(program, columns, mixed or by_tangents)
@@ -308,7 +306,8 @@ class Encoding:
             inner = bounds[o.states :][: len(box)]
             inner[:, 0], inner[:, 1] = np.maximum(inner[:, 0], box[:, 0]), np.minimum(inner[:, 1], box[:, 1])
         bounds = reachable(o.course, bounds)
-        groups, most = [], defaultdict(lambda: math.inf)
+        groups = []
+        most: dict[Demand, float] = defaultdict(lambda: math.inf)
         for required in (False, True) if self.aim == "robust" else (False,):
             demands = self.choices.required if required else list(switches)
             for c, ahead, whole, weights, floor in self._rows(by_condition(demands), optional=True):

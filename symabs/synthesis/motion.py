@@ -7,7 +7,7 @@ that interpolant's, the third lowered by σ⁴ |F''''| |v| / 72, and hence at le
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,7 @@ def _spliced(values: Floats, slopes: Floats, lengths: Floats, back: float = -1.0
     return points
 
 
-def _nodes(modes: Floats, step: float, least: int, most: int) -> Floats:
+def _nodes(modes: Any, step: float, least: int, most: int) -> Floats:
     """Times from 0 to the step. Each piece is the step over a power of two."""
     angle = _ANGLE
     # Even a mode that is over leaves rounding errors, which grow with the fourth power of a piece's length.

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symabs._values import Floats
-from symabs.proof.intervals import Interval, quiet
+from symabs.proof.intervals import Interval, quiet, where
 from symabs.synthesis.conditions import Condition
 from symabs.synthesis.course import Course, applied, joined
 from symabs.synthesis.exact import ExactCourse, decimals
@@ -49,7 +49,7 @@ def by_condition(demands: Iterable[Demand]) -> Demands:
 class Rows(NamedTuple):
     """Row j of step k is state · x + command · q + gain[j] · x' − bend[j] · s + constant[k, j] − loss[k, j].
 
-    `size` is above every term of `constant`, and is infinite where nothing is proved. `signals` has the values that
+    `bend` also covers the error of `gain`. `size` is above every term of `constant`, and is infinite where nothing is proved. `signals` has the values that
     went into `constant`, steps x (sample, step) x signals.
     """
 
@@ -124,7 +124,7 @@ class Outlook:
         rates = self.tightened * np.array([self.signals.rates.get(name, 0.0) for name in c.signals])
         times = np.concatenate([[0.0], course.motion.times if c.moves else [0.0, h]])
         weights = np.array(list(c.signals.values()))
-        signals = np.stack([at, np.where(weights < 0, high, low)], axis=1)
+        signals: Floats = np.stack([at, np.where(weights < 0, high, low)], axis=1)
         if c.curve is None:
             state, command, unproved = c.state[None], c.command[None], np.zeros((count, 1), bool)
             kinds = np.minimum(np.arange(len(times)), START)
@@ -143,14 +143,21 @@ class Outlook:
         if self.tightened and c.moves and course.E.size:
             loss += course.loss(points.rising, points.falling)
         loss[1:] *= self.reserve
-        loss[1:] += loss[:-1, -1:].copy()
+        carried = loss[:-1, -1].copy()
+        if self.tightened and c.moves:
+            # The next step starts where the nonlinear model ends, which may be above where its tangent does.
+            ahead = np.maximum((state * course.offset).sum(axis=1), 0)[:-1]
+            carried += ahead * np.where(np.arange(count - 1), self.reserve, 1)
+        loss[1:] += carried[:, None]
         loss += margin[:, None]
         if c in self.limits:
             loss[1:] += self._spare(c)[1:, None]
         loss *= 1 + course.unit
         size = np.where(unproved, np.inf, size + loss)
-        size[:, START:] += np.where(course.proved | (not c.moves), 0, np.inf)[:, None]
-        bend = points.bend + 2 * points.error * (points.error > 1e-11 * h * np.abs(state).max())
+        if c.moves:
+            size[~course.proved, START:] = size[1:][~course.proved[:-1]] = np.inf
+        error = points.error + points.error[:, -1:]
+        bend = points.bend + 2 * error * (error > 1e-11 * h * np.abs(state).max())
         return Rows(state, command, points.gain, bend, constant, loss, size, signals, points)
 
     def _points(self, c: Condition, state: Floats, count: int) -> Points:
@@ -181,7 +188,12 @@ class Outlook:
         def others(low: Floats, high: Floats) -> Interval:
             return Interval(np.hstack([course.commands, low, -errors]), np.hstack([course.commands, high, errors]))
 
-        instant = joined(Interval(course.states[:, None]), others(at, at))
+        reach = np.zeros_like(course.states)
+        if c.moves and self.tightened:
+            reach[1:] = np.nan_to_num(course.arrival[:-1], posinf=0)
+            reach[2:] *= self.reserve
+        states = where(reach > 0, Interval.around(reach) + course.states, Interval(course.states))
+        instant = joined(states[:, None], others(at, at))
         during = joined(tube, others(ranges.lo, ranges.hi))
         boxes = Interval(np.hstack([instant.lo, during.lo]), np.hstack([instant.hi, during.hi]))
         sample, pieces = np.split(c.curve.remainder(slopes, boxes).lo[:, :, 0], [1], axis=1)
@@ -245,13 +257,16 @@ class Outlook:
         """On the course itself, steps x kinds: a lower bound on each row, and whether the row is proved to hold."""
         if c not in self._judged:
             rows, course = self.rows(c), self.course
-            values = self._values(rows, course.states, course.commands, course.velocity)
+            values = self._values(rows._replace(bend=rows.points.bend), course.states, course.commands, course.velocity)
             doubt: Any = 0.0
             if not c.plain:
                 own = np.abs(rows.state * course.states).sum(axis=1) + np.abs(rows.command * course.commands).sum(
                     axis=1
                 )
-                doubt = course.unit * (rows.size + own[:, None]) + (course.rounding(rows.points) if c.moves else 0)
+                doubt = course.unit * (rows.size + own[:, None])
+            if c.moves:
+                doubt += course.rounding(rows.points)
+                doubt[1:] += doubt[:-1, -1:].copy()
             least = np.fmax(values - doubt, -np.inf)
             holds = least > 0 if c.strict else least >= 0
             if c.exact is not None and not holds.all():

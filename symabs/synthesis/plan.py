@@ -17,8 +17,9 @@ class Plan:
     """The small model's course under `commands`, each held for one step from its entry of `time`.
 
     `states` is times x states and `commands` is (times − 1) x inputs, in the order of the controller's `model`.
-    `trace` maps each state, input, output and signal to its samples, as `monitor` takes them. `robustness` is a
-    lower bound on the formula's, between the samples too and for every real agent. `cost` is what the steps pay.
+    `trace` maps each state, input, output and signal to its samples, as `monitor` takes them. `robustness` is the
+    formula's, less the certificate's margins and all that can happen within each step from its predicted start.
+    `cost` is what the steps pay.
     """
 
     time: Floats
@@ -30,7 +31,7 @@ class Plan:
 
     def __repr__(self) -> str:
         steps = f"{len(self.commands)} steps up to t = {self.time[-1]:g}"
-        return f"Plan({steps}; robustness at least {rounded_down(self.robustness)}, cost {self.cost:.4g})"
+        return f"Plan({steps}; robustness {rounded_down(self.robustness)}, cost {self.cost:.4g})"
 
 
 def whole_plan(planner: Planner, initial: Any) -> Plan:

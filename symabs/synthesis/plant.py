@@ -57,7 +57,13 @@ def fractions(values: Any) -> Any:
     table = np.array(values, dtype=object)
     if not all(value.is_Rational for value in table.flat):
         return None
-    return np.array([Fraction(value.p, value.q) for value in table.flat], dtype=object).reshape(table.shape)
+    return np.array([v.p and Fraction(v.p, v.q) for v in table.flat], dtype=object).reshape(table.shape)
+
+
+def floats(values: Any) -> Floats:
+    """SymPy numbers, most of them 0, as an array."""
+    table = np.array(values, dtype=object)
+    return frozen([0.0 if value is sp.S.Zero else float(value) for value in table.flat]).reshape(table.shape)
 
 
 def affine_parts(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> list[sp.Expr] | None:
@@ -83,7 +89,7 @@ def make_plant(model: Agent, box: Floats, step: float) -> Plant:
         curve = Curve(tuple(model.dynamics.values()), (*model.states, *model.inputs, *driving))
         return NonlinearPlant(step, (sp.S.One,) * len(model.inputs), names, curve)
     rows, scales = found
-    table = frozen(rows)
+    table = floats(rows)
     motion = Motion(table[None, :, :count], step, 1, MOST_PIECES) if np.isfinite(table).all() else None
     if motion is None or not all(
         np.isfinite(part).all() for part in motion.points(np.ones((1, 1, count)), table[None])
@@ -93,7 +99,7 @@ def make_plant(model: Agent, box: Floats, step: float) -> Plant:
 
 
 def scale_range(scale: sp.Expr, model: Agent, box: Floats) -> Interval:
-    return enclose(scale, {x: Interval(*limits) for x, limits in zip(model.states, box, strict=True)})
+    return enclose(scale, {x: Interval(*box[model.states.index(x)]) for x in scale.free_symbols})
 
 
 def _linear_form(model: Agent, box: Floats, driving: tuple[sp.Symbol, ...]) -> Any:
@@ -114,16 +120,18 @@ def _linear_form(model: Agent, box: Floats, driving: tuple[sp.Symbol, ...]) -> A
 
 def _rescaled(model: Agent, column: list[sp.Expr], box: Floats) -> Any:
     """An input's column of β as a constant column times a scale that is 1 in the middle of the box, if it is one."""
-    column = [sp.expand(entry) for entry in column]
+    column = [entry if entry.is_Number else sp.expand(entry) for entry in column]
     if not any(entry.free_symbols for entry in column):
         return column, sp.S.One
     gain = next(entry for entry in column if entry.free_symbols)
     if not gain.free_symbols <= set(model.states) or gain.has(sp.Piecewise, sp.sign, sp.Heaviside):
         return None
-    ratios, values = [sp.cancel(entry / gain) for entry in column], scale_range(gain, model, box)
+    ratios = [entry if entry is sp.S.Zero else sp.cancel(entry / gain) for entry in column]
+    values = scale_range(gain, model, box)
     if any(ratio.free_symbols for ratio in ratios) or not (values.lo > 0 or values.hi < 0):
         return None
-    middle = float(gain.xreplace(dict(zip(model.states, map(sp.Float, Interval(*box.T).middle), strict=True))))
+    centre = Interval(*box.T).middle
+    middle = float(gain.xreplace({x: sp.Float(centre[model.states.index(x)]) for x in gain.free_symbols}))
     if not math.isfinite(middle) or middle == 0:
         return None
     factor = sp.Rational(f"{middle:.15g}")

@@ -20,12 +20,13 @@ class Program:
     def __init__(self, low: Floats, high: Floats) -> None:
         self.low, self.high = list(low), list(high)
         self.cost, self.binary = [0.0] * len(low), [False] * len(low)
-        self._entries: list[tuple[Any, Any, Any]] = []
-        self._floors: list[Floats] = []
-        self._ceilings: list[Floats] = []
+        self._entries: list[tuple[Any, Any, Any]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        self._floors: list[Floats] = [np.zeros(0)]
+        self._ceilings: list[Floats] = [np.zeros(0)]
         self._count = 0
         self.squared: list[int] = []
         self.gap = GAP
+        self._eliminated: Any = None
 
     def variables(self, count: int, low: float, high: float, *, cost: float = 0.0, binary: bool = False) -> Any:
         self.low += [low] * count
@@ -47,23 +48,53 @@ class Program:
     def objective(self, solution: Floats) -> float:
         return float(np.dot(self.cost, solution) + (solution[self.squared] ** 2).sum())
 
+    def eliminate(self, columns: Any, sources: Any, matrix: Floats, offset: Floats) -> None:
+        """variables[columns] = matrix variables[sources] + offset. The solver never sees those variables."""
+        lines, places = np.nonzero(matrix)
+        self._eliminated = columns, (matrix[lines, places], (columns[lines], sources[places])), offset
+
     def solve(self, *, optimal: bool = True) -> Floats | None:
         """The solution, or None if there is none. Any other outcome is an error."""
+        low, high, count = np.array(self.low), np.array(self.high), len(self.low)
+        lines, columns, weights = map(np.concatenate, zip(*self._entries, strict=True))
+        matrix = sparse.csc_array((weights, (lines, columns)), shape=(self._count, count))
+        floors, ceilings, cost = np.concatenate(self._floors), np.concatenate(self._ceilings), np.array(self.cost)
+        if not ((low <= high).all() and np.isfinite(weights).all() and (np.append(floors, low) < math.inf).all()):
+            return None
+        kept, expand, shift = np.ones(count, bool), None, np.zeros(count)
+        if self._eliminated is not None:
+            gone, entries, shift[gone] = self._eliminated
+            kept[gone] = False
+            eye = sparse.eye_array(count, format="csr")
+            expand = (eye + sparse.csr_array(entries, shape=(count, count)))[:, kept]
+            bounded = np.flatnonzero(~kept & (np.isfinite(low) | np.isfinite(high)) & (low < high))
+            matrix = sparse.vstack([matrix, eye[bounded]])
+            floors, ceilings = (np.append(a, b[bounded]) - matrix @ shift for a, b in ((floors, low), (ceilings, high)))
+            matrix, cost = sparse.csc_array(matrix @ expand).sorted_indices(), cost @ expand
+        data = {"g": cost * optimal, "lba": floors, "uba": ceilings, "lbx": low[kept], "ubx": high[kept]}
+        squared = (np.cumsum(kept)[sorted(self.squared)] - 1).tolist() * optimal
+        status, values = self._run(matrix, data, squared, np.array(self.binary)[kept].tolist())
+        if status == "Optimal":
+            values = np.clip(values, low[kept], high[kept])
+            return np.asarray(values if expand is None else expand @ values + shift)
+        if status == "Infeasible" or ("nbounded" in status and not (optimal and self.solve(optimal=False) is not None)):
+            return None
+        if "nbounded" in status:
+            raise InputError(
+                "The cost has no least value, or the robustness no greatest. Limit the inputs, or choose another cost."
+            )
+        raise SynthesisError(f"HiGHS gave no plan (its status: {status}). Shorten the horizon or lengthen the step.")
+
+    def _run(
+        self, matrix: Any, vectors: dict[str, Floats], squared: list[int], binary: list[bool]
+    ) -> tuple[str, Floats]:
         import casadi as ca
 
-        low, high, count = np.array(self.low), np.array(self.high), len(self.low)
-        if (low > high).any():
-            return None
-        lines, columns, weights = map(np.concatenate, zip(*self._entries, strict=True))
-        matrix = sparse.csc_matrix((weights, (lines, columns)), shape=(self._count, count))
-        pattern = ca.Sparsity(self._count, count, matrix.indptr.tolist(), matrix.indices.tolist())
-        squared = sorted(self.squared) * optimal
+        count = matrix.shape[1]
+        pattern = ca.Sparsity(*map(int, matrix.shape), matrix.indptr.tolist(), matrix.indices.tolist())
         hessian = ca.DM(ca.Sparsity.triplet(count, count, squared, squared), 2.0)
-        data = {"g": np.array(self.cost) * optimal, "h": hessian, "a": ca.DM(pattern, matrix.data.tolist())}
-        data |= {"lba": np.concatenate(self._floors), "uba": np.concatenate(self._ceilings), "lbx": low, "ubx": high}
-        if not (np.isfinite(matrix.data).all() and (data["lba"] < math.inf).all() and (low < math.inf).all()):
-            return None
-        data = {key: ca.DM(value.tolist()) if isinstance(value, np.ndarray) else value for key, value in data.items()}
+        data = {key: ca.DM(vector.tolist()) for key, vector in vectors.items()}
+        data |= {"h": hessian, "a": ca.DM(pattern, matrix.data.tolist())}
         settings = {"output_flag": False, "time_limit": TIME_LIMIT, "primal_feasibility_tolerance": 1e-9}
         settings |= {"mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12, "qp_iteration_limit": 20 * count}
         settings |= {"mip_rel_gap": self.gap, "mip_pscost_minreliable": 0}
@@ -71,19 +102,17 @@ class Program:
             # On programs this small the heuristics take longer than the search. Older releases lack the options.
             settings |= {f"mip_heuristic_run_{name}": False for name in _HEURISTICS}
             settings |= {"mip_allow_restart": False, "mip_allow_cut_separation_at_nodes": False}
-        options: dict[str, Any] = {"error_on_fail": False} | ({"discrete": self.binary} if any(self.binary) else {})
+        options: dict[str, Any] = {"error_on_fail": False} | ({"discrete": binary} if any(binary) else {})
         # The simplex method can end undecided on a barely infeasible program, where another route decides.
-        for route in ({}, {"presolve": "off"}, {"solver": "ipm"}):
+        # A mixed-integer program only makes the choices, so it can do with a wider tolerance.
+        wider = {"mip_feasibility_tolerance": 1e-6, "primal_feasibility_tolerance": 1e-7}
+        for route in (
+            ({}, wider, wider | {"presolve": "off"}) if any(binary) else ({}, {"presolve": "off"}, {"solver": "ipm"})
+        ):
             options["highs"] = settings | route
             solver = ca.conic("plan", "highs", {"a": pattern, "h": hessian.sparsity()}, options)
             result = solver(**data)
             status = solver.stats()["return_status"]
-            if squared or status not in ("Unknown", "Solve error", "Not Set") or (route and any(self.binary)):
+            if squared or status not in ("Unknown", "Solve error", "Not Set"):
                 break
-        if status == "Optimal":
-            return np.asarray(np.clip(np.array(result["x"].nonzeros()), low, high))
-        if status == "Infeasible" or ("nbounded" in status and not (optimal and self.solve(optimal=False) is not None)):
-            return None
-        if "nbounded" in status:
-            raise InputError("The cost has no least value. Limit the inputs, or choose a cost that is bounded below.")
-        raise SynthesisError(f"HiGHS gave no plan (its status: {status}). Shorten the horizon or lengthen the step.")
+        return status, np.array(result["x"].nonzeros())

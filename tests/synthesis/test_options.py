@@ -186,3 +186,14 @@ def test_arguments_rebuild_the_controller(cost):
 def test_bad_options(spec, options, message):
     with pytest.raises(sa.InputError, match=message):
         sa.synthesize(INTEGRATOR, spec, step=1, horizon=2, **options)
+
+
+def test_many_dense_oscillating_states_without_limits():
+    rates, z = np.geomspace(1, 40, 5), sp.Matrix(sp.symbols("z:10"))
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
+    A = turn @ (np.kron([[0, 1], [-1, -0.04]], np.diag(rates))) @ turn.T
+    B, C = turn[:, 5:] @ rates, turn[:, :5].sum(axis=1)
+    dynamics, output = sp.Matrix(A) * z + sp.Matrix(B) * u, sp.Matrix(C).dot(z)
+    agent = sa.Agent(dict(zip(z, dynamics, strict=True)), inputs=[u], outputs={"y": output}, limits={u: (-1, 1)})
+    controller = sa.synthesize(agent, "always y <= 1.5 and eventually[0,2] always[0,1] y >= 0.5", step=0.5, horizon=6)
+    assert 0 <= sa.simulate(controller, initial=dict.fromkeys(z, 0), duration=3, step=0.002).robustness < 0.01
