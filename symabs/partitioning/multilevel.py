@@ -67,7 +67,7 @@ def search_in_levels(
 
 def cycle_counts(agents: int, effort: float) -> tuple[int, int]:
     """How many cycles start afresh, and how many cross two results."""
-    fresh = math.ceil(effort * min(max(1500 / math.sqrt(agents), 4), 16))
+    fresh = math.ceil(effort * min(max(1500 / math.sqrt(agents), 4), 40 if 100 <= agents <= 1000 else 16))
     return fresh, fresh * _CROSSINGS_PER_START
 
 
@@ -137,9 +137,12 @@ class _Cycles:
     def _coarsen(self, keys: Ints, per_group: int) -> tuple[list[Level], list[Ints]]:
         levels, maps = [self.top], []
         mean = len(self.top) / self.problem.groups
-        heaviest = max(int(mean * self.random.uniform(0.1, 0.4)), 2)
+        # Small groups are often smaller than a strongly joined piece of the network, which should still move as one.
+        largest = min(max(0.4 * mean, min(1.5 * mean, 40)), 0.4 * self.problem.max_size)
+        heaviest = max(int(self.random.uniform(0.1 * mean, largest)), 2)
+        fewest = per_group * self.problem.groups * (self.random.uniform(0.2, 1) if largest > 0.5 * mean else 1)
         balance = self.random.uniform(0, 1)
-        while len(levels[-1]) > per_group * self.problem.groups and not self.search.stopped:
+        while len(levels[-1]) > fewest and not self.search.stopped:
             cluster = clusters(levels[-1], keys, heaviest, balance, self.random)
             if cluster.max() + 1 > 0.9 * len(cluster):
                 break
