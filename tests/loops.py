@@ -53,7 +53,21 @@ def bundled(name):
         return study.certificate, {"initial": study.simulation["initial"], "inputs": {}}
 
 
-LOOPS = {"mixed": mixed, "aggregated": aggregated, "linear": linear, "pair": lambda: bundled("cubic")}
+def composed():
+    box = {x: (-1, 1), u: (-1, 1)}
+    tanks = sa.Agent({x: -2 * x + v + u + w, v: x - 2.1 * v + u}, inputs=[u], coupled={w: x})
+    part = sa.Subsystem(tanks, sa.Agent({x: -x + u + w / 2}, inputs=[u], coupled={w: x}), operating=box, gain=10)
+    certificate = sa.compose({"left": part, "right": part}, [[0, 0.3], [-0.3, 0]])
+    return certificate, {"initial": {x: 0, v: 0}, "inputs": {u: [0.5, -0.7]}}
+
+
+LOOPS = {
+    "mixed": mixed,
+    "composed": composed,
+    "aggregated": aggregated,
+    "linear": linear,
+    "pair": lambda: bundled("cubic"),
+}
 
 
 @cache

@@ -73,7 +73,7 @@ def _interpolation_error() -> Floats:
     """Weights that estimate the error inside a step of order 8, and a row of zeros.
 
     Near the limit of stability that error is up to 75 times the usual estimate. These weights are the one combination
-    of the stages in use that vanishes up to order 6. Scaled by 100, it is within a factor of 5 of the true error for
+    of the stages in use that vanishes up to order 6. Scaled by 200, it is at least 0.4 times the true error for
     x' = λx at every stable step.
     """
     stages = EIGHTH.stages[:13, EIGHTH.rows[:13]]
@@ -81,7 +81,7 @@ def _interpolation_error() -> Floats:
     for order in range(2, 7):
         trees[order] = [a * (stages @ b) for k in range(1, order) for a in trees[order - k] for b in trees[k]]
     conditions = np.vstack(list(trees.values()))[:, [0, *range(5, 13)]]
-    return np.outer([100, 0], np.linalg.svd(conditions)[2][-1])
+    return np.outer([200, 0], np.linalg.svd(conditions)[2][-1])
 
 
 EIGHTH, THIRD = _eighth(), _third()

@@ -47,7 +47,7 @@ class Integrator:
         self.stiff = False
         # About how many steps of order 8 an implicit one costs.
         self._price = 3 if system.program.size < 1000 else 8
-        self._step = self._opening = self._high_step = self._time_constant = math.inf
+        self._step = self._opening = self._high_step = self._time_constant = self._estimate = math.inf
         self._restarted = False
         self._signs, self._patience, self._steps, self._wait = 0, 6, 0, 0
         self._judged_from, self._pace = 0.0, 0.0
@@ -104,9 +104,9 @@ class Integrator:
         passable = self._system.program.jumps or self.method is self._implicit
         if passable and error < math.inf and self._forced <= _MOST_FORCED:
             return True
-        if self._implicit is not None or self._undefined() is not None:
+        if self.method is self._implicit or self._undefined() is not None:
             raise StalledError("no step is small enough to follow the solution", _ENDS, self._undefined())
-        self._next = self._implicit = Implicit(self._system, self._tolerance)
+        self._next = self._implicit = self._implicit or Implicit(self._system, self._tolerance)
         return False
 
     def _undefined(self) -> int | None:
@@ -135,8 +135,10 @@ class Integrator:
                 self._judged_from, self._pace = self.time, pace
         else:
             stiffness = self._high.stiffness() if self.time < limit else 0.0
-            # A fast mode drops out of the estimate as it dies, but it is still there. It is forgotten slowly.
-            self._time_constant = min(step / stiffness if stiffness > 1 else math.inf, 1.05 * self._time_constant)
+            # A lone estimate may be far off, if the states differ in scale. A fast mode drops out of the estimates
+            # as it dies, but it is still there, so it is forgotten slowly.
+            earlier, self._estimate = self._estimate, step / stiffness if stiffness > 1 else math.inf
+            self._time_constant = min(max(earlier, self._estimate), 1.05 * self._time_constant)
             held = step > _HELD_BACK * self._time_constant
             self._signs = self._signs + 1 if held else max(self._signs - 1, 0)
             self._high_step = min(self._step, self._high.reach * self._time_constant)

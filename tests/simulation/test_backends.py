@@ -169,7 +169,7 @@ def test_groups_of_neighbours_share_their_values_in_chunks(monkeypatch):
     for module, name, value in ((system, "_MOST_IN_GRAPH", 0), (backends, "_CHUNK", 4), (backends, "_LEAST_LEVEL", 1)):
         monkeypatch.setattr(module, name, value)
     chunked = sa.simulate(certificate, duration=1, disturbances={"d": np.full(7, 0.01)}, **given)
-    np.testing.assert_allclose(chunked.inputs, plain.inputs, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(chunked.states, plain.states, rtol=1e-10)
 
 
 @needs_compiler
@@ -189,3 +189,9 @@ def test_the_native_product_is_right_wherever_runs_of_like_rows_start_and_end():
         engine.rates(out)
         engine.close()
         np.testing.assert_allclose(out, 2 * (matrix @ engine.state), rtol=1e-13, atol=1e-13)
+
+
+def test_states_of_unlike_scale_are_not_taken_for_stiff():
+    run = sa.simulate(sa.Agent({x: v, v: -1e6 * x}), initial={x: 1e-3, v: 0}, duration=0.2, tolerance=1e-8)
+    np.testing.assert_allclose(run.states[:, 0, 1], -np.sin(1e3 * run.time), rtol=0, atol=1e-8)
+    assert not run.stiff
