@@ -227,7 +227,7 @@ def _controller(controller: Controller) -> Iterator[str]:
 @_blocks.register
 def _plan(plan: Plan) -> Iterator[str]:
     steps = f"{counted(len(plan.commands), 'step')} up to t = {plan.time[-1]:g}"
-    yield md.heading("Plan", f"{steps}, robustness at least {rounded_down(plan.robustness)}, cost {plan.cost:.4g}")
+    yield md.heading("Plan", f"{steps}, robustness {rounded_down(plan.robustness)}, cost {plan.cost:.4g}")
     rows = [
         {"Variable": name, "Start": short(values[0]), "End": short(values[-1]), "Range": extent(values)}
         for name, values in plan.trace.items()

@@ -45,6 +45,8 @@ class Study(Shown):
         record = simulation.get("record", "all")
         if (isinstance(subject, Run) and subject._whole) or not (isinstance(record, str) and record == "all"):
             raise InputError("A study's report checks every agent against its bound. Leave out `record`.")
+        if isinstance(subject, Run) and not len(subject.time):
+            raise InputError("This run has no samples. Make the study of its certificate.")
         if simulation:
             _check_arguments(subject, simulation)
         named = {name_of(variable): str(unit) for key, unit in (units or {}).items() for variable in entries(key)}

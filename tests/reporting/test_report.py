@@ -2,6 +2,7 @@ import csv
 import io
 import pickle
 import re
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import networkx as nx
@@ -14,7 +15,7 @@ import symabs as sa
 from symabs._values import rounded_up
 from symabs.reporting.page import render_report
 from symabs.reporting.summary import Summary
-from symabs.reporting.trajectories import write_trajectories
+from symabs.reporting.trajectories import cell, write_trajectories
 
 x, u, w, a = sp.symbols("x u w a")
 AGENT = sa.Agent({x: u - a * x + w}, inputs=[u], coupled={w: x})
@@ -83,3 +84,56 @@ def test_a_study_pickles_and_refuses_what_it_would_ignore(study):
         sa.Study(study.subject, initial={x: 1})
     with pytest.raises(sa.InputError, match="needs a certificate"):
         sa.Study(AGENT)
+
+
+def test_each_output_has_its_own_figures_and_unit():
+    agent = sa.Agent(
+        AGENT.dynamics, inputs=[u], coupled={w: x}, outputs={"<b>": x, "=far": 100 * x}, limits={u: (-9, 9)}
+    )
+    network = sa.Network(agent, nx.cycle_graph(4), parameters={a: [1, 1.1, 0.9, 1]})
+    certificate = sa.certify(
+        sa.aggregate(network, {"a": [0, 1], "b": [2, 3]}), operating={x: (0, 3), u: (0, 3)}, gain=5
+    )
+    run = sa.simulate(certificate, initial={x: 1}, inputs={u: [1, 2]}, duration=1)
+    summary = Summary(sa.Study(run, units={"<b>": "m", "=far": "$\\cm{$"}), run, "")
+    near, far = map(rounded_up, certificate.agent_bounds.max(axis=0))
+    assert summary.lines()["proved bound"] == f"{near} m in <b>, {far} $\\cm{{$ in =far"
+    figures = summary.figures()["outputs"]["=far"]
+    assert (figures["max_error"], figures["quadratic_bound"]) == (run.max_error, certificate.quadratic.bound)
+    page, file = render_report(summary), io.StringIO()
+    assert "<b>" not in page and "-9 to 9" in page and f'&lt;b&gt; (m)</td><td class="number">{near}<' in page
+    write_trajectories(run, file)
+    assert ",'=far," in file.getvalue().splitlines()[0]
+
+
+@pytest.mark.parametrize("name", ["=1", " +1", "-1", "\t@a", "a;=1", "a\n=1", "＝1", '"=1'])
+def test_no_way_of_splitting_a_name_gives_a_formula(name):
+    assert not any(part.strip(' "').startswith(tuple("=+-@＝")) for part in re.split("[;\t\n]", cell(name)))
+    assert cell(name).replace("'", "") == name and (cell(-1), cell("a-b")) == ("-1", "a-b")
+
+
+def test_the_csv_of_a_large_run_holds_envelopes_and_the_worst_agents(monkeypatch):
+    monkeypatch.setattr("symabs.reporting.trajectories.MOST_ROWS", 100)
+    run = sa.simulate(certified(range(60), ["a", "b"]), initial={x: 1}, inputs={u: [1, 2]}, duration=1, step=0.5)
+    write_trajectories(run, file := io.StringIO())
+    rows = [row for row in csv.DictReader(io.StringIO(file.getvalue())) if row["time"] == "1.0"]
+    worst = sorted(np.argsort(-run.errors.max(axis=(0, 2)))[:20].tolist())
+    assert [row["agent"] for row in rows] == ["min(a)", "max(a)", "min(b)", "max(b)", *map(str, worst)]
+    assert [float(row["x"]) for row in rows[2:4]] == [run.states[-1, 2:].min(), run.states[-1, 2:].max()]
+    assert [float(row["x"]) for row in rows[4:]] == run.states[-1, worst, 0].tolist()
+    assert "the 20 agents with the largest errors" in render_report(Summary(sa.Study(run), run, ""))
+
+
+def test_a_soft_controllers_miss_and_an_uncovered_stretch_are_reported():
+    controller = sa.synthesize(certified(range(4), ["a", "b"]), "always a.x >= 2", step=1, horizon=2, soft=True)
+    run = replace(sa.simulate(controller, initial={x: 1}, duration=2), covered_until=1.0)
+    page = render_report(Summary(sa.Study(run), run, ""))
+    assert re.search('verdict failed">.*leaves the certificate at t = 1.*miss the specification.*is soft', page)
+    assert "not covered" in page and "nan" not in re.sub('src="[^"]*"', "", page)
+
+
+def test_a_certificate_of_plain_matrices_is_reported_without_a_run():
+    certificate = sa.abstract_linear((np.diag([-1.0, -5]), np.ones((2, 1)), np.eye(2)), order=1, input_bound=1)
+    page = render_report(Summary(sa.Study(certificate), None, ""))
+    assert "Nothing was simulated" in page and "2 states, 1 input, 2 outputs" in page and "drift" not in page
+    assert all(rounded_up(bound) in page for bound in certificate.output_bounds)
