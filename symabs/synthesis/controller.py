@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy as sp
 
+from symabs._shown import Shown
 from symabs._values import Floats, FrozenMap, frozen, listing, number, suggest
 from symabs.certification.base import Certificate, Region
 from symabs.compiler import to_casadi
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Controller:
+class Controller(Shown):
     """A receding-horizon controller of the small model `model`, for the formula `specification`.
 
     As long as its planner raises no error, the formula is not broken by any real agent at any time, between

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from symabs._shown import Result
 from symabs._values import Floats, FrozenMap, frozen, rounded_down
 from symabs.compiler import to_casadi
 from symabs.logic.monitoring import term_values
@@ -13,7 +14,7 @@ from symabs.synthesis.planner import Planner
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Result):
     """The small model's course under `commands`, each held for one step from its entry of `time`.
 
     `states` is times x states and `commands` is (times − 1) x inputs, in the order of the controller's `model`.
