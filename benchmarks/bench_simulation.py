@@ -26,7 +26,7 @@ import os
 import subprocess
 import tempfile
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -120,13 +120,13 @@ class Rooms:
     def interconnected(self):
         import control
 
-        def room(time, state, given, own):
+        def room(loss, heater, time, state, given, _):
             coupled, group, heat = given
-            valve = (heat - GAIN * (state[0] - group)) / (own["b"] * (50 - state[0]))
-            return own["a"] * (10 - state) + own["b"] * (50 - state) * valve + coupled / 20
+            valve = (heat - GAIN * (state[0] - group)) / (heater * (50 - state[0]))
+            return loss * (10 - state) + heater * (50 - state) * valve + coupled / 20
 
         systems = [
-            control.nlsys(room, None, inputs=3, outputs=1, states=1, name=f"room{i}", params={"a": loss, "b": heater})
+            control.nlsys(partial(room, loss, heater), None, inputs=3, outputs=1, states=1, name=f"room{i}")
             for i, (loss, heater) in enumerate(zip(self.a, self.b, strict=True))
         ]
         small = control.nlsys(
