@@ -204,7 +204,7 @@ def against_control():
     first = timed(lambda: rooms.symabs(plan, 1e-7))[0]
     building, system = timed(rooms.interconnected)
     method, tolerance = best_peer(300, "constant")
-    peer = contest(lambda t: rooms.control(system, plan, t, method), 300, "constant", tolerance, 0)
+    peer = contest(lambda t: rooms.control(system, plan, t, method), 300, "constant", tolerance, 1)
     ours = contest(lambda t: rooms.symabs(plan, t), 300, "constant", 1.0, 10)
     ratio = peer[2] / ours[2]
     table(
@@ -303,7 +303,7 @@ def stiff_grid():
         "SciPy, Radau": lambda t: peer(t, "Radau"),
         "symabs": lambda t: sa.simulate(network, initial={x: start}, duration=10, step=1, tolerance=t).states[..., 0],
     }.items():
-        tolerance, seconds, error = loosest(run, truth, 1e-5)
+        tolerance, seconds, error = loosest(run, truth)
         rows.append([name, f"{tolerance:.1e}", f"{error:.1e}", seconds])
     table("PEGASE 13659, stiff", ["simulator", "tolerance", "error", "time (s)"], rows)
 
