@@ -4,6 +4,7 @@ One walk serves both. Robustness is a real number, with windows cut at the trace
 what the trace can't tell. Both combine by minimum, maximum and change of sign.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -31,9 +32,20 @@ class Judged:
     """A formula, and the trace on which it is judged."""
 
     formula: f.Formula
-    columns: Mapping[str, Floats]
+    arrays: Mapping[str, Floats]
     length: int
     step: float
+
+    @property
+    def columns(self) -> dict[str, Floats]:
+        """One vector per name. A group's agents are summed up by their least and their greatest value."""
+        columns = {}
+        for name, values in self.arrays.items():
+            if values.ndim == 1:
+                columns[name] = values
+            else:
+                columns |= {f"least {name}": values.min(axis=1), f"greatest {name}": values.max(axis=1)}
+        return columns
 
     @property
     def time(self) -> Floats:
@@ -42,8 +54,9 @@ class Judged:
     def slack(self, leaf: Any) -> tuple[Floats, bool]:
         """A predicate's robustness at each sample, and whether it is strict."""
         high, low, strict, text = leaf
+        own = {name: self.arrays[name] for name in (*high.names, *low.names)}
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(term_values(high, self.columns) - term_values(low, self.columns), self.length)
+            values = np.broadcast_to(_least(high, low, own, text), self.length)
         if not np.isfinite(values).all():
             raise InputError(f"`{text}` has no finite value at sample {np.argmin(np.isfinite(values))}.")
         return values, strict
@@ -52,7 +65,7 @@ class Judged:
         """The formula's robustness, judged at each sample."""
 
         def margin(node: Any) -> Floats:
-            return _flag(node, self.columns[node.name]) if isinstance(node, Literal) else self.slack(node)[0]
+            return _flag(node, self.arrays[node.name]) if isinstance(node, Literal) else self.slack(node)[0]
 
         walk = _Walk(margin, np.float64(-math.inf), np.float64(-math.inf), self.length, self.step)
         return walk.visit(normal_form(self.formula, lambda *leaf: leaf), self.length) + 0.0
@@ -71,10 +84,11 @@ def monitor(spec: Any, trace: Any, *, step: float = 1.0) -> Verdict:
     """Judge a formula at the first sample of a trace.
 
     `trace` maps names to arrays of one length, sampled every `step`. An operator without an end ranges
-    to the end of the trace. A Boolean signal's robustness is ±inf.
+    to the end of the trace. A Boolean signal's robustness is ±inf. A name such as "north.x" may
+    have one column per agent of its group, and each comparison must then hold for them all.
     """
     spec, step = formula(spec), number(step, "step", above=0)
-    columns = read_trace(trace, spec.names, "The trace")
+    columns = read_trace(trace, spec.names, "The trace", groups=True)
     if not columns and len(trace.keys()):
         columns = read_trace(trace, [name_of(next(iter(trace.keys())))], "The trace")
     kept = FrozenMap({name: frozen(values) for name, values in columns.items()})
@@ -83,8 +97,25 @@ def monitor(spec: Any, trace: Any, *, step: float = 1.0) -> Verdict:
     return Verdict(verdict.satisfied, verdict.robustness, judged)
 
 
-def read_trace(trace: Any, names: Iterable[str], what: str) -> dict[str, Floats]:
-    """The named columns of a user's mapping, as finite vectors."""
+def _least(high: f.Term, low: f.Term, columns: dict[str, Floats], text: str) -> Any:
+    """high − low at each sample, for the worst choice of one agent from each group."""
+    wide = {name: name.rpartition(".")[0] for name, column in columns.items() if column.ndim == 2}
+    if not wide:
+        return term_values(high, columns) - term_values(low, columns)
+    sizes = {group: columns[name].shape[1] for name, group in wide.items()}
+    if any(columns[name].shape[1] != sizes[group] for name, group in wide.items()):
+        raise InputError(f"The arrays of one group must have the same number of agents, but in `{text}` they differ.")
+    widest = max(sizes, key=sizes.__getitem__)
+    others, least = [group for group in sizes if group != widest], np.float64(math.inf)
+    for agents in itertools.product(*(range(sizes[group]) for group in others)):
+        chosen: dict[str, Any] = dict(zip(others, agents, strict=True)) | {widest: slice(None)}
+        own = {name: column.T[chosen[wide[name]]] if name in wide else column for name, column in columns.items()}
+        least = np.minimum(least, (term_values(high, own) - term_values(low, own)).min(axis=0))
+    return least
+
+
+def read_trace(trace: Any, names: Iterable[str], what: str, *, groups: bool = False) -> dict[str, Floats]:
+    """The named columns of a user's mapping, as finite vectors. With `groups`, a dotted name may have a matrix."""
     if not hasattr(trace, "keys"):
         raise InputError(f"{what} must map names to arrays, not {trace!r:.60}.")
     keys = {name_of(key): key for key in list(trace.keys())}
@@ -98,12 +129,12 @@ def read_trace(trace: Any, names: Iterable[str], what: str) -> dict[str, Floats]
             column = np.asarray(trace[keys[name]], dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{what} must hold real numbers for {name!r}.") from None
-        if column.ndim != 1 or not column.size:
+        if column.ndim not in (1, 1 + (groups and "." in name)) or not column.size:
             raise InputError(f"{what} must hold one value per sample for {name!r}, not the shape {column.shape}.")
         if not np.isfinite(column).all():
-            index = np.argmin(np.isfinite(column))
+            index = tuple(np.argwhere(~np.isfinite(column))[0])
             raise InputError(
-                f"{what} holds {str(column[index]).replace('nan', 'a NaN')} for {name!r} at sample {index}."
+                f"{what} holds {str(column[index]).replace('nan', 'a NaN')} for {name!r} at sample {index[0]}."
             )
         columns[name] = column
     return columns
@@ -150,12 +181,12 @@ def term_values(term: Any, columns: Mapping[str, Floats]) -> Any:
 
 
 def _flag(node: Literal, values: Floats) -> Floats:
-    if len(odd := np.flatnonzero((values != 0) & (values != 1))):
+    if len(odd := np.argwhere((values != 0) & (values != 1))):
         raise SpecificationError(
-            f"The formula takes {node.name!r} as true or false, but it is {values[odd[0]]:g} at sample "
-            f"{odd[0]}. Compare it with a number."
+            f"The formula takes {node.name!r} as true or false, but it is {values[*odd[0]]:g} at sample "
+            f"{odd[0, 0]}. Compare it with a number."
         )
-    return np.where(values == node.value, math.inf, -math.inf)
+    return np.where((values == node.value).reshape(len(values), -1).all(axis=1), math.inf, -math.inf)
 
 
 @dataclass

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from symabs._values import Floats
-from symabs.proof.intervals import EPS, Interval, quiet
+from symabs.proof.intervals import EPS, Interval, quiet, where
 from symabs.synthesis.curves import stepper
 from symabs.synthesis.motion import Motion, Points
 from symabs.synthesis.plant import CURVED_PIECES, LinearPlant, NonlinearPlant, Plant
 
 Driving = tuple[Floats, Floats, Floats]
 _MOST_PIECES = 64
-_ROUNDS = 8
+_ROUNDS = 12
 
 
 def applied(matrices: Floats, vectors: Floats) -> Floats:
@@ -82,7 +82,7 @@ class Course:
             self._settle(centre, np.hstack([below, -radius]), np.hstack([above, radius]))
 
         centre, radius = values - applied(slopes, middle), np.zeros_like(values)
-        estimate = None
+        estimate: Any = None
         for _ in range(_ROUNDS):
             assume(centre, radius)
             self.tube = self._enclosed(points)
@@ -91,15 +91,16 @@ class Course:
             self.proved = ((found - centre).magnitude <= radius).all(axis=1)
             finite = np.isfinite(found.magnitude)
             found = Interval(np.where(finite, found.lo, centre), np.where(finite, found.hi, centre))
-            estimate = found if estimate is None else estimate
+            estimate = estimate or (found, self.tube)
             if self.proved.all():
                 break
             wider = 1.25 * found.radius + 16 * self.unit * self.speed + 1e-100
             centre = np.where(self.proved[:, None], centre, found.middle)
             radius = np.where(self.proved[:, None], radius, wider)
         # Where the proof did not close, the first estimate still guides the search for a better plan.
-        lo, hi = (np.where(self.proved[:, None], getattr(found, e), getattr(estimate, e)) for e in ("lo", "hi"))
-        assume(Interval(lo, hi).middle, Interval(lo, hi).radius)
+        found = where(self.proved[:, None], found, estimate[0])
+        self.tube = where(self.proved[:, None, None], self.tube, estimate[1])
+        assume(found.middle, found.radius)
         self.offset = ends - self.states - applied(self.motion.advance, self.velocity)
 
     @cached_property

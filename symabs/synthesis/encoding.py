@@ -19,9 +19,9 @@ from symabs.synthesis.choices import Choices, worst_or_best
 from symabs.synthesis.conditions import Condition
 from symabs.synthesis.costs import Cost
 from symabs.synthesis.course import applied
+from symabs.synthesis.dynamics import add_dynamics, image, reachable
 from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook, by_condition
 from symabs.synthesis.program import Program
-from symabs.synthesis.dynamics import add_dynamics, image, reachable
 
 # "robust" widens the formula's least room. "cautious" widens its room for what the signals may do in all the steps to
 # come. "soft" lets the formula's rows give way, and "elastic" the region's too.
@@ -134,8 +134,9 @@ class Encoding:
         """Mark the rows that a plan breaks, where they are lowest."""
         added, course = False, self.outlook.course
         velocity = applied(course.A, states) + applied(course.B, commands) + course.drift
-        if self._tiny @ np.maximum(np.abs(velocity).max(axis=0) - self._fastest, 0) > self.slack / 100 + 1e-12:
-            self._fastest, added = np.maximum(self._fastest, 2 * np.abs(velocity).max(axis=0)), True
+        speed = np.abs(velocity[:-1]).max(axis=0, initial=0)
+        if self.aim != "feasible" and self._tiny @ np.maximum(speed - self._fastest, 0) > self.slack / 100 + 1e-12:
+            self._fastest, added = np.maximum(self._fastest, 2 * speed), True
         for c, (_, steps) in (self.region | by_condition(relied)).items() if self.outlook.tightened else ():
             if not (c.moves and steps):
                 continue

@@ -17,7 +17,7 @@ def conflict(search: Search, owed: Circuit, root: int, steps: int, specification
     def fails(attempt: Attempt) -> bool:
         return not search.feasible(owed, root, steps, attempt)
 
-    if not fails(Attempt()):
+    if search.unenclosed or not fails(Attempt()):
         if problem.curved:
             return SynthesisError(
                 f"No plan from time {now * step:g} passed its replay on the nonlinear equations, so none was applied. "

@@ -49,8 +49,8 @@ def by_condition(demands: Iterable[Demand]) -> Demands:
 class Rows(NamedTuple):
     """Row j of step k is state · x + command · q + gain[j] · x' − bend[j] · s + constant[k, j] − loss[k, j].
 
-    `bend` also covers the error of `gain`. `size` is above every term of `constant`, and is infinite where nothing is proved. `signals` has the values that
-    went into `constant`, steps x (sample, step) x signals.
+    `bend` also covers the error of `gain`. `size` is above every term of `constant`, and is infinite where
+    nothing is proved. `signals` has the values that went into `constant`, steps x (sample, step) x signals.
     """
 
     state: Floats

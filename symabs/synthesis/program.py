@@ -105,10 +105,9 @@ class Program:
         options: dict[str, Any] = {"error_on_fail": False} | ({"discrete": binary} if any(binary) else {})
         # The simplex method can end undecided on a barely infeasible program, where another route decides.
         # A mixed-integer program only makes the choices, so it can do with a wider tolerance.
-        wider = {"mip_feasibility_tolerance": 1e-6, "primal_feasibility_tolerance": 1e-7}
-        for route in (
-            ({}, wider, wider | {"presolve": "off"}) if any(binary) else ({}, {"presolve": "off"}, {"solver": "ipm"})
-        ):
+        wider: dict[str, Any] = {"mip_feasibility_tolerance": 1e-6, "primal_feasibility_tolerance": 1e-7}
+        routes: Any = [wider, wider | {"presolve": "off"}] if any(binary) else [{"presolve": "off"}, {"solver": "ipm"}]
+        for route in [{}, *routes]:
             options["highs"] = settings | route
             solver = ca.conic("plan", "highs", {"a": pattern, "h": hessian.sparsity()}, options)
             result = solver(**data)

@@ -122,15 +122,22 @@ class Search:
             encoding.trust = np.where(np.any([0 * trust, *freed], axis=0), math.inf, trust)
         return encoding.solve() is not None
 
+    @property
+    def unenclosed(self) -> bool:
+        """Whether the last plan that was tried moves too far in a step for its remainder to be bounded."""
+        return self._latest is not None and not self._latest[0].proved[:-1].all()
+
     def _iterate(self, owed: Circuit, root: int, course: Course, attempt: Attempt, aim: Aim) -> Found | None:
         """Successive linearisation. Where a tangent problem has no solution, move to its least violation.
 
-        Once the plans stop drawing together, a trust region makes them. Once they are near their replays, the
+        Once the plans stop drawing together, a trust region makes them, as it does if one moves too fast to be
+        enclosed. Once they are near their replays, the
         conditions that fell short get extra room, so that a plan passes before the iteration has converged.
         """
         best: Found | None = None
         outlook, trust, violation, stalls, stride = self._outlook(course, attempt), None, math.inf, 0, math.inf
         extra: dict[Condition, float] = {}
+        retreats = 0
 
         def solved(aim: Aim) -> tuple[Any, Solution | None]:
             encoding = self._encoding(owed, root, outlook, attempt, aim)
@@ -157,9 +164,13 @@ class Search:
             size = np.ptp(solution.states, axis=0) + 1e-3 * (1 + np.abs(solution.states).max(axis=0))
             miss = np.nan_to_num((np.abs(states - solution.states) / size).max(), nan=math.inf)
             # A replay that runs away is a poor place for the next tangents. The program's own states are better.
-            outlook = outlook.along(self._course(states if miss < 1 else solution.states, solution.commands))
+            following = self._course(states if miss < 1 else solution.states, solution.commands)
             change = np.abs(solution.commands - course.commands).max(axis=0)
             largest, broken = change.max(initial=0), None
+            if course.proved[:-1].all() and not following.proved[:-1].all() and retreats < 6:
+                trust, retreats = np.maximum(change, 0.1 * largest) / 2, retreats + 1
+                continue
+            outlook = outlook.along(following)
             if encoding is not None and miss < 1:
                 replay = replace(outlook, reserve=attempt.reserve / 2)
                 if not (broken := self._broken(replay, encoding, solution)):
@@ -168,7 +179,7 @@ class Search:
                     settled = miss < 1e-2 if iteration or self._warm else largest == 0
                     if gain < 1e-3 * abs(solution.objective) or (settled and not extra):
                         break
-            if best is not None and iteration >= 8:
+            if iteration >= 8 and (best is not None or not following.proved[:-1].all()):
                 break
             extra = {c: short for c, short in (broken or {}).items() if miss < 0.02 and iteration and short < math.inf}
             if iteration >= 2 and (largest > 0.7 * stride or (trust is not None and (change > 0.99 * trust).any())):

@@ -126,6 +126,15 @@ def test_text_and_pickles_give_the_formula_back():
         assert sa.formula(str(spec)) == spec == pickle.loads(pickle.dumps(spec))
 
 
+def test_a_group_is_judged_by_its_worst_agent():
+    trace = {"n.x": [[1, 5], [4, 3]], "n.v": [[0, 3], [1, 1]], "s.x": [[0, 1, 2], [1, 0, 0]], "n.on": [[1, 0], [1, 1]]}
+    for spec, robustness in [("F n.x >= 2", 1), ("not n.x > 4", -1), ("n.x >= n.v", 1), ("n.x >= s.x", -1)]:
+        assert sa.monitor(spec, trace).robustness == robustness
+    assert [sa.monitor(spec, trace).satisfied for spec in ("n.on", "not n.on", "F n.on")] == [False, False, True]
+    with pytest.raises(sa.InputError, match="same number of agents"):
+        sa.monitor("n.x >= n.v", trace | {"n.v": trace["s.x"]})
+
+
 def test_precedence():
     p, q = a >= 0, b >= 0
     assert sa.formula("G a >= 0 && !b >= 0 || a -> b -> a") == ((p.always() & ~q) | a).implies(b.implies(a))

@@ -73,5 +73,5 @@ def test_a_local_search_does_not_claim_more_than_it_knows():
 
 def test_a_step_that_can_not_be_enclosed_is_not_applied():
     agent = sa.Agent({x: x**2 + u}, inputs=[u], limits={u: (-0.1, 0.1)})
-    with pytest.raises(sa.SynthesisError):
+    with pytest.raises(sa.SynthesisError, match="Shorten the step"):
         sa.synthesize(agent, "always x >= 0", step=2, horizon=1).start({}, 2).decide(0, np.ones(1))

@@ -184,6 +184,12 @@ def test_infeasibility_names_its_cause(spec, message):
         sa.synthesize(pair(), spec, step=1, horizon=5).start({}, 10).decide(0, [0, 0])
 
 
+def test_a_solve_that_runs_out_of_time_is_not_applied(monkeypatch):
+    monkeypatch.setattr("symabs.synthesis.program.TIME_LIMIT", 1e-9)
+    with pytest.raises(sa.SynthesisError, match="Time limit"):
+        sa.synthesize(SPRING, "eventually[0,9] x >= 1", step=0.5, horizon=3).start({}, 9).decide(0, [0, 0])
+
+
 def test_a_wrong_answer_of_the_solver_is_not_applied(monkeypatch):
     monkeypatch.setattr("symabs.synthesis.program.Program.solve", lambda self, **_: np.zeros(len(self.low)))
     with pytest.raises(sa.SynthesisError, match="failed its replay"):
