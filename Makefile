@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench notebooks refresh-notebooks
 
 run: .venv/.run
 	$(BIN)/symabs run rooms
@@ -16,6 +16,12 @@ lint: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run_all.py
+
+notebooks: .venv/.notebooks
+	$(BIN)/python notebooks/execute.py
+
+refresh-notebooks: .venv/.notebooks
+	$(BIN)/python notebooks/execute.py --refresh
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "symabs needs Python 3.11 or later: make PYTHON=python3.11")'
