@@ -1,6 +1,6 @@
 """Users' initial states, signals, inputs and disturbances: read, and checked against the certificate."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from symabs.certification.base import Region
 from symabs.certification.refinement import Refinement
 from symabs.errors import InputError
 from symabs.model.symbols import by_name, entries
+from symabs.reading.series import Signal
 from symabs.simulation.coverage import departure
 from symabs.simulation.profiles import Profile
 
@@ -36,6 +37,11 @@ class Quantity:
     def profile(self, value: Any, probes: Floats) -> Profile:
         """Numbers, a function of time, or a mixture of both by owner."""
         function = self.function(value)
+        parts = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else [value]
+        if rows := [part.times for part in parts if isinstance(part, Signal)] if function else None:
+            # A table says where it turns, so no pulse in it is too short to be seen.
+            times = np.unique(np.concatenate(rows).clip(probes[0], probes[-1]))
+            probes = np.unique(np.concatenate([probes, times, (times[1:] + times[:-1]) / 2]))
         return Profile(self.what, self.read(value) if function is None else function, probes)
 
     def function(self, value: Any) -> Callable[[float], Floats] | None:

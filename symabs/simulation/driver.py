@@ -9,7 +9,6 @@ from symabs._values import Floats
 from symabs.certification.refinement import Refinement
 from symabs.errors import SimulationError
 from symabs.simulation.hardware import Hardware
-from symabs.simulation.integrator import Integrator
 from symabs.simulation.profiles import resolution
 from symabs.simulation.recorder import Recorder
 from symabs.simulation.schedule import Schedule
@@ -34,11 +33,10 @@ class Driver:
         hardware: Hardware,
         watch: Watch,
         recorder: Recorder,
-        tolerance: float,
+        integrator: Any,
     ) -> None:
         self._loop, self._schedule, self._system, self._hardware = loop, schedule, system, hardware
-        self._watch, self._recorder = watch, recorder
-        self.integrator = Integrator(system, tolerance, float(schedule.times[-1]))
+        self._watch, self._recorder, self.integrator = watch, recorder, integrator
         self._decided, self._ticked, self._kept = np.zeros((3, len(schedule.times)), dtype=bool)
         self._decided[schedule.decided] = self._ticked[schedule.ticked] = True
         self._kept[schedule.sampled] = self._kept[schedule.judged] = True

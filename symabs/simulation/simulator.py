@@ -15,8 +15,10 @@ from symabs.certification.refinement import ROLES, Refinement, open_loop
 from symabs.errors import InputError, ModelError, SimulationError
 from symabs.model import Agent, Network
 from symabs.simulation.arguments import Quantity, named, read_initial, small_start, unlimited
+from symabs.simulation.cvodes import Cvodes
 from symabs.simulation.driver import Driver
 from symabs.simulation.hardware import read_hardware
+from symabs.simulation.integrator import Integrator
 from symabs.simulation.profiles import Profile
 from symabs.simulation.program import Key, Steering, Wiring, lowered
 from symabs.simulation.progress import progress_bar
@@ -69,8 +71,8 @@ def simulate(
 
     `record` is "all", "envelopes" for each group's extremes alone, or a list of agents to keep besides those.
     `tolerance` is the error allowed in each state, relative to its magnitude plus 0.1. `backend` is "native"
-    for compiled C, "casadi" for none, or "auto" to choose by size. A long run shows its `progress` in a
-    terminal or notebook; True or False decides that.
+    for compiled C, "casadi" for none, "auto" to choose between them by size, or "cvodes" to integrate with
+    CVODES. A long run shows its `progress` in a terminal or notebook; True or False decides that.
     """
     controller, certificate, loop = parts_of(subject)
     if controller and inputs is not None:
@@ -104,11 +106,12 @@ def simulate(
     ):
         system = System(engine, profiles)
         watch, recorder = Watch(loop, system, region, hardware, tolerance), Recorder(loop, schedule, system, chosen)
-        driver = Driver(loop, schedule, system, hardware, watch, recorder, tolerance)
+        integrator = (Cvodes if backend == "cvodes" else Integrator)(system, tolerance, float(schedule.times[-1]))
+        driver = Driver(loop, schedule, system, hardware, watch, recorder, integrator)
 
         def result(**verdict: Any) -> Run:
             seen = {"covered_until": watch.covered_until, "saturated_from": watch.saturated_from}
-            how = {"backend": engine.name, "stiff": driver.integrator.stiff}
+            how = {"backend": backend if backend == "cvodes" else engine.name, "stiff": integrator.stiff}
             return recorder.run(subject, certificate, notes=tuple(watch.notes), **seen, **how, **verdict)
 
         try:

@@ -14,7 +14,7 @@ from symabs.simulation.profiles import TERMS, Piece, Profile
 from symabs.simulation.program import Key, Program
 from symabs.simulation.toolchain import BuildError, find_compiler
 
-BACKENDS = ("auto", "native", "casadi")
+BACKENDS = ("auto", "native", "casadi", "cvodes")
 # Up to this many states, one CasADi graph is faster than calls from Python on columns.
 _MOST_IN_GRAPH = 3000
 # Compiling takes about as long as a short run of this many states, and longer with every operation of a kernel.
@@ -56,6 +56,7 @@ class System:
     def __init__(self, backend: Backend, profiles: Mapping[Key, Profile]) -> None:
         self.backend, self.program, self.state = backend, backend.program, backend.state
         self._functions: list[tuple[Profile, Floats]] = []
+        self.varying = [self.program.given[key] for key, profile in profiles.items() if profile.varies]
         for key, profile in profiles.items():
             place = backend.pool[self.program.given[key]]
             place[:] = profile(0.0)
@@ -64,6 +65,11 @@ class System:
         self._pieces: list[tuple[Piece, Floats]] = []
         self._moving: list[tuple[Piece, Floats]] = []
         self._stale = True
+
+    @property
+    def pieces(self) -> list[Piece]:
+        """What now fills each of the places `varying` in the pool."""
+        return [piece for piece, _ in self._pieces]
 
     def begin(self, time: float) -> float:
         """Take the pieces that hold just after `time`, and return when the first of them ends."""
