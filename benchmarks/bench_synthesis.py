@@ -11,7 +11,7 @@ stlpy. The scenarios and their formulas are stlpy's own (Kurtz and Lin, 2022), f
 step 1 and least effort. symabs makes one plan, which also holds between the samples. The textbook encoding (Raman et
 al., 2014) has one binary per predicate and sample, and continuous variables for the operators. It asks for the
 samples only, which is easier, and gets the least big-M that the workspace allows. Both run on the same HiGHS with the
-same settings. The textbook encoding is stopped at five times symabs' time, or after 5 s if that is later, and "over"
+same settings. The textbook encoding is stopped at 3.5 times symabs' time, or after 5 s if that is later, and "over"
 marks that. symabs' time is that of `plan`, with its replay; the textbook's is that of its solve
 alone. stlpy's robustness function judges each plan.
 """
@@ -177,7 +177,7 @@ def planar(only=""):
         text = " and ".join([f"G[0,{steps}] {outside(obstacles)}", *goals])
         controller, problem = sa.synthesize(ROBOT, text, step=1, horizon=steps), textbook(spec, steps, start)
         wall, (ours, plan) = timed(partial(limited, controller.plan, start))
-        with mock.patch.object(program, "TIME_LIMIT", max(5 * wall, 5)):
+        with mock.patch.object(program, "TIME_LIMIT", max(3.5 * wall, 5)):
             theirs, solution = limited(problem.solve)
         room = None if plan is None else spec.robustness(np.array([plan.trace[n] for n in NAMES]), 0).item()
         ratios.append(theirs / ours)

@@ -107,7 +107,8 @@ class Program:
         # A mixed-integer program only makes the choices, so it can do with a wider tolerance.
         wider: dict[str, Any] = {"mip_feasibility_tolerance": 1e-6, "primal_feasibility_tolerance": 1e-7}
         routes: Any = [wider, wider | {"presolve": "off"}] if any(binary) else [{"presolve": "off"}, {"solver": "ipm"}]
-        for route in [{}, *routes]:
+        routes.insert(0, {})
+        for route in routes:
             options["highs"] = settings | route
             solver = ca.conic("plan", "highs", {"a": pattern, "h": hessian.sparsity()}, options)
             result = solver(**data)
