@@ -8,7 +8,7 @@ power per unit of 100 MW:
 The grid's files give the branches' susceptances 1/x, and each bus's area and demand. They hold no dynamics, so
 everything else is assumed: the inertia and the damping, both spread evenly over the buses; a fast reserve u,
 such as a battery, at every bus; the step `load`, which all buses share; and each bus's own unknown `noise`.
-Voltages are 1, lines have no losses, angles are small, and a bus's reserve gives whatever the interface asks.
+Voltages are 1, lines have no losses, angles are small, and the grid starts at rest.
 """
 
 import math
@@ -46,6 +46,7 @@ def build(
     load_step: float = 0.05,
     load_noise: float = 0.005,
     reserve: float = 0.1,
+    bus_limit: float = 100,
     max_gain: float = 20,
     band: float = 0.2,
     settled_band: float = 0.1,
@@ -57,12 +58,14 @@ def build(
     of `areas` areas is generated. Every bus must stay within `band` Hz, and within `settled_band` from the third
     second on. `inertia_constant` is H in seconds, and `response` the share by which the net demand changes per
     share of frequency. `reserve` is the share of the whole demand that the areas can command together.
+    No bus is ever asked for more than `bus_limit`, even if the areas command a swing at the grid's resonance.
     """
     if (buses is None) != (edges is None):
         raise sa.InputError("Set both buses and edges, or neither.")
-    if min(inertia_constant, response, reserve, band, settled_band) <= 0 or min(load_step, load_noise) < 0:
+    if min(inertia_constant, response, reserve, bus_limit, band, settled_band) <= 0 or min(load_step, load_noise) < 0:
         raise sa.InputError(
-            "inertia_constant, response, reserve and the bands must be above 0; load_step and load_noise at least 0."
+            "inertia_constant, response, reserve, bus_limit and the bands must be above 0; "
+            "load_step and load_noise at least 0."
         )
     grid = generated(areas, seed) if buses is None or edges is None else tabulated(buses, edges)
     mean = grid.demand_mw.mean() / BASE_MW
@@ -73,7 +76,7 @@ def build(
         outputs=[f],
         signals=[load],
         disturbances=[noise],
-        limits={load: (0, load_step), noise: (-load_noise, load_noise)},
+        limits={u: (-bus_limit, bus_limit), load: (0, load_step), noise: (-load_noise, load_noise)},
     )
     parameters = {
         inertia: 2 * inertia_constant * mean / NOMINAL_HZ,

@@ -94,9 +94,12 @@ class QuadraticCertificate(Shown):
         rates = np.empty(len(proof.network))
         for index, (law, metric) in enumerate(zip(proof.laws, storage.metrics, strict=True)):
             drift = [f.xreplace(dict.fromkeys(law.agent.inputs, sp.S.Zero)) for f in law.agent.dynamics.values()]
-            slopes = tube.matrix(index, jacobian(drift, law.agent.states), "the drift").between(metric, inverse(metric))
-            whole = [slice(0, len(metric))]
-            rates[law.members] = peak_norms(slopes, whole, whole, rates=True)[:, 0, 0]
+            own = _rate(tube, index, drift, metric)
+            if not np.isfinite(own).all():
+                # Only a sum of squares bounds the closed loop. The drift's rate exceeds it by at most the interface's.
+                added = [sp.expand(f - closed) for f, closed in zip(drift, law.closed_loop, strict=True)]
+                own = np.fmin(own, proof.agents.rate[law.members] + _rate(tube, index, added, metric))
+            rates[law.members] = own
         return frozen(rates * storage.scales)
 
     @cached_property
@@ -164,6 +167,13 @@ class QuadraticCertificate(Shown):
 
     def __repr__(self) -> str:
         return f"QuadraticCertificate(bound {rounded_up(self.bound)}{', Theorem 5' if self.as_printed else ''})"
+
+
+def _rate(tube: Tube, index: int, field: list[sp.Expr], metric: Floats) -> Floats:
+    """For each member of a law, a bound on the logarithmic norm of a vector field's Jacobian."""
+    slopes = tube.matrix(index, jacobian(field, tube.operation.laws[index].agent.states), "the drift")
+    whole = [slice(0, len(metric))]
+    return peak_norms(slopes.between(metric, inverse(metric)), whole, whole, rates=True)[:, 0, 0]
 
 
 def is_as_printed(operation: Operation, agents: Dissipation, witness: QuadraticWitness) -> bool:

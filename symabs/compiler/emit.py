@@ -40,7 +40,8 @@ def to_casadi(expressions: Any, arguments: Any, *, name: str = "f") -> "casadi.F
         for variable in variables:
             if variable in symbols:
                 raise ModelError(f"The arguments hold {variable} twice.")
-            symbols[variable] = ca.SX.sym(variable.name)
+            # CasADi reads a name that starts with a bracket as a list of names.
+            symbols[variable] = ca.SX.sym(f"_{variable}" if variable.name.startswith("[") else variable.name)
         inputs.append(_shaped([symbols[variable] for variable in variables], argument))
     scalars = [reader.expression(scalar, "The expression") for scalar in entries(expressions)]
     if missing := set().union(*(scalar.free_symbols for scalar in scalars)) - set(symbols):

@@ -19,6 +19,7 @@ from symabs.proof.linear import LinearPremises
 from symabs.proof.linear_system import LinearSystem, enclose
 
 _METHODS = ("auto", "riccati", "lmi")
+_EXTREME = 1e40
 
 
 def abstract_linear(
@@ -93,6 +94,7 @@ def abstract_linear(
         np.inf if residual_bound is None else number(residual_bound, "residual_bound", above=0),
         _sizes(initial_error, "initial_error", real.labels("states"), positive=False),
     )
+    _require_moderate(real, premises.input_bound)
     search = Search(premises, bool(feedback), max_gain, method)
     if P is not None:
         plain = without_feedback(real, P, left_inverse(P), spread, pushed)
@@ -146,6 +148,14 @@ def _truncated(system: LinearSystem, search: Search, order: int | None, toleranc
             "tolerance",
         )
     return best
+
+
+def _require_moderate(system: LinearSystem, input_bound: Floats) -> None:
+    """The search squares products of these, which must neither overflow nor vanish."""
+    sizes = {name: getattr(system, name).magnitude for name in "ABC"} | {"input_bound": input_bound}
+    for name, entries in sizes.items():
+        if (size := entries.max(initial=0)) and not 1 / _EXTREME <= size <= _EXTREME:
+            raise InputError(f"The largest entry of {name} is {size:.3g}. Choose units that bring it nearer to 1.")
 
 
 def _check_feedback(feedback: Any, max_gain: Any, method: Any) -> None:

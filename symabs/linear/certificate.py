@@ -169,14 +169,14 @@ class LinearCertificate(Certificate):
     @cached_property
     def region(self) -> Region:
         premises, both = self._premises, np.array([-1.0, 1.0])
-        D, states = self.proof.mismatch.D.middle, premises.system.labels("states")
+        states = premises.system.labels("states")
         return Region(
             frozen(np.full((self.order, 1), premises.state_bound) * both),
             frozen(premises.input_bound[:, None] * both),
             frozen(list(premises.system.signals.values())).reshape(-1, 2),
             premises.rows,
             frozen(np.full(len(premises.rows), premises.residual_bound)),
-            tuple(f"the residual D x̂ in {states[int(abs(D - row).sum(axis=1).argmin())]}" for row in premises.rows),
+            tuple(f"the residual D x̂ in {states[row]}" for row in self.proof.mismatch.limited_rows),
         )
 
     @cached_property

@@ -33,19 +33,25 @@ def riccati_gain(A: Floats, B: Floats, weight: Floats, price: float) -> Floats |
     return K / scale if stable else None
 
 
-def riccati_gains(A: Floats, B: Floats, C: Floats, limit: float, *, gentle: bool) -> list[Floats]:
-    """Stabilising gains within the limit, for several weights and decay rates. `gentle` adds much lower ones."""
-    outputs = C.T @ C / (np.linalg.norm(C, 2) ** 2 or 1.0) + 1e-6 * np.eye(len(A))
+def riccati_gains(A: Floats, B: Floats, C: Floats, limit: float) -> list[Floats]:
+    """Stabilising gains within the limit, for several weights and decay rates."""
+    outputs = _output_weight(C)
     found = _up_to(A, B, outputs, limit)
     if len(A) <= _SHIFTED_UP_TO:
         found += _up_to(A, B, np.eye(len(A)), limit)[-1:]
         slowest = max((-np.linalg.eigvals(A + B @ K).real.max() for K in found), default=0.0)
         if slowest:
             found += _up_to(A + slowest * np.eye(len(A)), B, outputs, limit)[-1:]
-    if gentle:
-        for share in 4.0 ** -np.arange(1, 7):
-            found += _up_to(A, B, outputs, limit * share)[-1:]
     return found
+
+
+def gentle_gains(A: Floats, B: Floats, C: Floats, limit: float) -> list[Floats]:
+    """Much lower gains, for inputs whose limits the others pass."""
+    return [K for share in 4.0 ** -np.arange(1, 7) for K in _up_to(A, B, _output_weight(C), limit * share)[-1:]]
+
+
+def _output_weight(C: Floats) -> Floats:
+    return C.T @ C / (np.linalg.norm(C, 2) ** 2 or 1.0) + 1e-6 * np.eye(C.shape[1])
 
 
 def _up_to(A: Floats, B: Floats, weight: Floats, limit: float) -> list[Floats]:
@@ -134,7 +140,7 @@ def lmi_gain(mismatch: Mismatch, limit: float) -> Floats | None:
 
     # The mean of the closed loop's modes can't lie further left than this.
     fastest = 2 * max(limit * np.linalg.norm(B, "nuc") - np.trace(A), 1e-12) / len(A)
-    gains = riccati_gains(A, B, np.eye(len(A)), limit, gentle=False)
+    gains = riccati_gains(A, B, np.eye(len(A)), limit)
     reached = max((-np.linalg.eigvals(A + B @ K).real.max() for K in gains), default=1e-3 * fastest)
     _golden(cost, math.log(reached / 8), math.log(min(8 * reached, fastest)), 6)
     return min(found.values(), key=lambda solution: solution[0])[1] if found else None

@@ -14,6 +14,7 @@ from symabs.model import Agent, Network
 from symabs.proof.linear_system import MOST_STATES, ROLES, Matrices, require_modest
 
 _MASS_KEYS, _PERIOD_KEYS = ("E", "M"), ("Ts", "dt")
+_DELAY_KEYS = ("InputDelay", "OutputDelay", "InternalDelay")
 
 
 def read_system(system: Any) -> Matrices | Network:
@@ -101,7 +102,7 @@ def _read_mat(path: str | os.PathLike[str]) -> dict[str, Any]:
     content = {key: value for key, value in content.items() if not key.startswith("__")}
     records = [v for v in content.values() if v.shape == (1, 1) and {"A", "a"} & set(v.dtype.names or ())]
     if len(records) == 1 and not {"A", "a"} & set(content):
-        return {name: records[0][0, 0][name] for name in records[0].dtype.names}
+        return content | {name: records[0][0, 0][name] for name in records[0].dtype.names}
     return content
 
 
@@ -111,7 +112,7 @@ def _of_mapping(content: Mapping[Any, Any], source: str) -> Matrices:
         return [value for value in values if sparse.issparse(value) or np.size(value)]
 
     lower = "A" not in content and "a" in content
-    A, B, C, D = (present([name.lower() if lower else name]) for name in "ABCD")
+    A, B, C = (present([name.lower() if lower else name]) for name in "ABC")
     if missing := [name for name, found in zip("ABC", (A, B, C), strict=True) if not found]:
         raise InputError(f"{source} has no matrix {listing(missing)}. It holds: {listing(content) or 'nothing'}.")
     for period in present(_PERIOD_KEYS):
@@ -119,7 +120,11 @@ def _of_mapping(content: Mapping[Any, Any], source: str) -> Matrices:
     masses = present([*_MASS_KEYS, *(key.lower() for key in _MASS_KEYS[:1] if lower)])
     if len(masses) > 1:
         raise InputError(f"{source} holds both E and M. Pass (A, B, C, D, E) to say which is the mass matrix.")
-    return matrices(A[0], B[0], C[0], D[0] if D else None, masses[0] if masses else None)
+    for name in _DELAY_KEYS:
+        if any(read_matrix(delay, name).any() for delay in present([name])):
+            raise ModelError(f"{source} has an {name}, and symabs bounds systems without delays. Give it states.")
+    feedthroughs = [D for D in present("Dd" if lower else "D") if read_matrix(D, "The feedthrough D").any()]
+    return matrices(A[0], B[0], C[0], feedthroughs[0] if feedthroughs else None, masses[0] if masses else None)
 
 
 def _of_object(system: Any) -> Matrices:

@@ -47,8 +47,14 @@ class Search:
     @cached_property
     def _riccati_gains(self) -> list[Floats]:
         system = self.premises.system
-        gentle = bool(np.isfinite(system.input_limits).any())
-        return gains.riccati_gains(system.A.middle, system.B.middle, system.C.middle, self.limit, gentle=gentle)
+        return gains.riccati_gains(system.A.middle, system.B.middle, system.C.middle, self.limit)
+
+    @cached_property
+    def _gentle_gains(self) -> list[Floats]:
+        system = self.premises.system
+        if self.method == "lmi" or not (self.limit > 0 and system.B.middle.any()):
+            return []
+        return gains.gentle_gains(system.A.middle, system.B.middle, system.C.middle, self.limit)
 
     def certificate(self, plain: Reduction, *, truncated: bool, passive: bool = True) -> LinearCertificate:
         """The better of the certificates with and without feedback. `passive` says whether v = û is possible."""
@@ -92,29 +98,36 @@ class Search:
 
     def _with_feedback(self, plain: Reduction, truncated: bool, passive: bool) -> LinearCertificate:
         system = self.premises.system
-        failures = []
+        failures: list[CertificationError] = []
         least, simple = least_squares(system, plain, keep_dynamics=truncated), replace(plain, exact=0)
         # With a given P, the plain model serves only where the one of least ‖D‖ has no bound.
         for reductions in [[least, simple]] if truncated else [[least], [simple]][: 1 + passive]:
-            ranked = []
+            mismatches = []
             for reduction in reductions:
                 try:
-                    mismatch = self._mismatch(reduction)
-                    ranked += [(gains.estimate(mismatch, K), mismatch, K) for K in self._gains(mismatch)]
+                    mismatches.append(self._mismatch(reduction))
                 except CertificationError as error:
                     failures.append(error)
-            # The estimate knows nothing of rounding, so the first in rank may prove worse than the next.
-            found: list[LinearCertificate] = []
-            for guess, mismatch, K in sorted(ranked, key=lambda entry: entry[0]):
-                if found and min(certificate.bound for certificate in found) <= 1.2 * guess:
-                    break
-                try:
-                    found.append(self._proved(mismatch, K))
-                except CertificationError as error:
-                    failures.append(error)
+            found = self._best([(m, K) for m in mismatches for K in self._gains(m)], failures)
+            if any(failure.condition == "input limits" for failure in failures):
+                found += self._best([(m, K) for m in mismatches for K in self._gentle_gains], failures)
             if found:
                 return min(found, key=lambda certificate: certificate.bound)
         raise failures[0] if failures else self._no_gain()
+
+    def _best(
+        self, pairs: list[tuple[Mismatch, Floats]], failures: list[CertificationError]
+    ) -> list[LinearCertificate]:
+        """The estimate knows nothing of rounding, so the first in rank may prove worse than the next."""
+        found: list[LinearCertificate] = []
+        for guess, mismatch, K in sorted(((gains.estimate(*pair), *pair) for pair in pairs), key=lambda row: row[0]):
+            if found and min(certificate.bound for certificate in found) <= 1.2 * guess:
+                break
+            try:
+                found.append(self._proved(mismatch, K))
+            except CertificationError as error:
+                failures.append(error)
+        return found
 
     def _gains(self, mismatch: Mismatch) -> Iterator[Floats]:
         m, n = mismatch.small.Q.shape[0], len(mismatch.small.P)

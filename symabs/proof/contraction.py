@@ -67,6 +67,8 @@ def with_contractions(
     for c in contractions:
         if not 0 <= c.law < len(result) or c.jacobian not in JACOBIANS:
             raise CertificationError("a bound on the logarithmic norm is for no Jacobian of the model.", CONDITION)
+        if not np.isfinite(c.rate):  # SymPy would read it as 0
+            raise CertificationError("a bound on the logarithmic norm is not finite.", CONDITION)
         matrices = getattr(result[c.law], c.jacobian)
         varying, needed = varying_part(tube, c.law, matrices.varying)
         holds = all(s in c.box and c.box[s][0] <= low <= high <= c.box[s][1] for s, (low, high) in needed.items())

@@ -108,7 +108,11 @@ class Mismatch:
         if self.has_free and not np.isfinite(premises.state_bound):
             raise CertificationError("the modes that do not settle need a finite state_bound.", "state bound")
         self.free = weighed(V_inverse[s:], np.full(len(V), premises.state_bound)).hi
-        self.A, residual = system.A, self.D - product(small.shares, premises.rows)
+        # The limit is stated for D x̂ and enforced for H x̂. The bound covers both, whatever rows H has.
+        middle = self.D.middle
+        self.limited_rows = np.array([abs(middle - row).sum(axis=1).argmin() for row in premises.rows], dtype=np.int64)
+        limited = self.D[self.limited_rows].hull(Interval(premises.rows))
+        self.A, residual = system.A, self.D - product(small.shares, limited)
         self._residual = product(residual, V)
         if small.exact:
             self.A, residual = self._with_exact_modes(residual)

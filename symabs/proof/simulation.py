@@ -261,7 +261,7 @@ def check_reach(reach: Reach, level: float, ranges: Floats, source: Source) -> M
     for name, claim in reach.edges(level):
         ledger.require(name, claim)
     for index, (u, (low, high)) in enumerate(zip(concrete.inputs, ranges.tolist(), strict=True)):
-        if not concrete.range_of(u)[0] <= low <= high <= concrete.range_of(u)[1]:
+        if not concrete.range_of(u)[0] <= low <= high <= concrete.range_of(u)[1] or low == np.inf or high == -np.inf:
             raise CertificationError(f"the range of the input {u} is not within its limits.", "input limits")
         for side, (name, end, unlimited) in enumerate((("low", low, -np.inf), ("high", high, np.inf))):
             if end != unlimited:

@@ -106,9 +106,17 @@ def read_array(part: Any, shape: tuple[int | None, ...], dtype: Any = float, *, 
     return array
 
 
+def read_indices(part: Any, length: int | None, count: int) -> Any:
+    indices = read_array(part, (length,), np.int64)
+    if not ((indices >= 0) & (indices < count)).all():
+        raise Malformed("an index is out of range")
+    return indices
+
+
 def read_number(value: Any, *, at_least: float = -np.inf) -> float:
-    if type(value) not in (int, float) or not at_least <= value < np.inf:
-        raise Malformed(f"{value!r:.40} stands where a finite number of at least {at_least} belongs")
+    if type(value) not in (int, float) or not (at_least <= value and abs(value) < np.inf):
+        least = f" of at least {at_least:g}" if at_least > -np.inf else ""
+        raise Malformed(f"{value!r:.40} stands where a finite number{least} belongs")
     return float(value)
 
 

@@ -13,8 +13,8 @@ from symabs.proof.linear_quadratic import Ellipsoid, EllipsoidProof
 from symabs.proof.linear_response import TOLERANCE
 from symabs.proof.linear_system import ROLES, LinearSystem, Matrices, enclose
 from symabs.storage.claims import claimed, require_claim
-from symabs.storage.document import Malformed, dump_array, dump_name, read_array, read_name, read_number
-from symabs.storage.network import _dump_network, _read_indices, _read_network
+from symabs.storage.document import Malformed, dump_array, read_array, read_number
+from symabs.storage.model import dump_network, dump_partition, read_network, read_partition
 
 
 def dump(certificate: LinearCertificate) -> dict[str, Any]:
@@ -30,8 +30,7 @@ def dump(certificate: LinearCertificate) -> dict[str, Any]:
             "output_bounds": dump_array(bounds),
         },
         "system": _dump_system(premises.system.source),
-        "groups": partition
-        and {"names": [dump_name(name) for name in partition.names], "labels": dump_array(partition.labels)},
+        "groups": partition and dump_partition(partition),
         "premises": {
             "input_bound": dump_array(premises.input_bound),
             "state_bound": premises.state_bound if np.isfinite(premises.state_bound) else None,
@@ -82,7 +81,7 @@ def read(document: dict[str, Any], effort: float) -> LinearCertificate:
 
 def _dump_system(source: Matrices | Network) -> dict[str, Any]:
     if isinstance(source, Network):
-        return {"network": _dump_network(source)}
+        return {"network": dump_network(source)}
     return {
         **{name: dump_array(getattr(source, name)) for name in "ABC"},
         "mass": None if source.mass is None else dump_array(source.mass),
@@ -94,7 +93,7 @@ def _read_system(part: Any) -> Matrices | Network:
     if "network" in part:
         if len(part) > 1:
             raise Malformed("the system is both a network and matrices")
-        return _read_network(part["network"])
+        return read_network(part["network"])
     A, B, C = (read_array(part[name], (None, None)) for name in "ABC")
     mass = None if part["mass"] is None else read_array(part["mass"], A.shape)
     return matrices(A, B, C, None, mass, {role: list(part["names"][role]) for role in ROLES})
@@ -105,10 +104,7 @@ def _read_premises(system: LinearSystem, groups: Any, part: Any) -> LinearPremis
     if groups is not None:
         if not isinstance(system.source, Network):
             raise Malformed("only a network has groups")
-        names = tuple(read_name(name) for name in groups["names"])
-        partition = Partition(system.source, _read_indices(groups["labels"], len(system.agents), len(names)), names)
-        if len(set(map(str, names))) < len(names) or not partition.sizes.all():
-            raise Malformed("a group is empty, or two groups share a name")
+        partition = read_partition(system.source, groups)
         inputs = _count(system, partition, "inputs")
     sizes, start = read_array(part["input_bound"], (inputs,)), read_array(part["initial_error"], system.A.shape[:1])
     if (sizes <= 0).any() or (start < 0).any():

@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from symabs._values import FrozenMap, frozen
 from symabs.aggregation.abstraction import Abstraction, require_one_family
 from symabs.certification.network import NetworkCertificate
 from symabs.errors import CertificationError
 from symabs.model import Network
-from symabs.partitioning.partition import Partition
 from symabs.proof.comparison import ComparisonWitness, Coordinates
 from symabs.proof.laws import Form
 from symabs.proof.network import Proof, Witness
@@ -22,14 +20,14 @@ from symabs.storage.contraction import dump_contraction, read_contraction
 from symabs.storage.document import (
     Malformed,
     dump_array,
-    dump_name,
     read_array,
     read_flag,
-    read_name,
+    read_indices,
     read_number,
     read_range,
 )
-from symabs.storage.equations import dump_agent, dump_expression, read_agent, read_expression
+from symabs.storage.equations import dump_expression, read_expression
+from symabs.storage.model import dump_network, dump_partition, read_network, read_partition
 
 
 def dump(certificate: NetworkCertificate) -> dict[str, Any]:
@@ -41,10 +39,9 @@ def dump(certificate: NetworkCertificate) -> dict[str, Any]:
             "quadratic_bound": float(claimed(quadratic.bound)) if quadratic else None,
             "agent_bounds": dump_array(claimed(certificate.agent_bounds)),
         },
-        "model": _dump_network(abstraction.network),
+        "model": dump_network(abstraction.network),
         "groups": {
-            "names": [dump_name(name) for name in abstraction.names],
-            "labels": dump_array(abstraction.partition.labels),
+            **dump_partition(abstraction.partition),
             "kind_of": dump_array(abstraction.kind_of),
             "coupling": dump_array(abstraction.coupling),
             "parameters": {name: dump_array(values) for name, values in abstraction.parameters.items()},
@@ -56,7 +53,7 @@ def dump(certificate: NetworkCertificate) -> dict[str, Any]:
             "initial_error": dict(premises.initial_error),
         },
         "interface": {
-            "gain": certificate.gain if _shows_gain(witness, certificate.gain) else None,
+            "gain": certificate.gain,
             "laws": [_dump_law(*law) for law in zip(witness.forms, witness.gains, witness.radii, strict=True)],
             "law_of": dump_array(witness.law_of),
         },
@@ -69,7 +66,7 @@ def dump(certificate: NetworkCertificate) -> dict[str, Any]:
 
 def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
     """Prove the certificate again, and check each claim against what was proved."""
-    abstraction = _read_abstraction(_read_network(document["model"]), document["groups"])
+    abstraction = _read_abstraction(read_network(document["model"]), document["groups"])
     premises, interface = _read_premises(abstraction, document["premises"]), document["interface"]
     laws, count = interface["laws"], len(abstraction.network)
     witness = Witness(
@@ -84,8 +81,8 @@ def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
     )
     proof = Proof(premises, witness, effort)
     proof.require_input_limits()
-    gain = np.nan if interface["gain"] is None else read_number(interface["gain"], at_least=0)
-    if interface["gain"] is not None and not _shows_gain(witness, gain):
+    gain = read_number(interface["gain"], at_least=0)
+    if not _fits_gain(witness, gain):
         raise CertificationError("the stated gain is not the one that the interface has.", "gain")
     certificate = NetworkCertificate(proof, gain)
     claims, names = document["claims"], abstraction.network.names
@@ -102,58 +99,17 @@ def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
     return certificate
 
 
-def _shows_gain(witness: Witness, gain: float) -> bool:
-    """Whether the gain can be read off the interfaces. With fewer inputs than states it only steered the search."""
+def _fits_gain(witness: Witness, gain: float) -> bool:
+    """Whether each interface that shows the gain has it. With fewer inputs than states it only steered the search."""
     laws = zip(witness.forms, witness.gains, strict=True)
     direct = [(gains, list(form.rows)) for form, gains in laws if len(form.rows) == gains.shape[1]]
-    if not direct:
-        return gain == 0 and not any(gains.any() for gains in witness.gains)
     return all(np.array_equal(gains, gain * np.eye(len(rows))[rows]) for gains, rows in direct)
 
 
-def _dump_network(network: Network) -> dict[str, Any]:
-    table = network.coupling.tocoo()
-    return {
-        "kinds": [dump_agent(kind) for kind in network.kinds],
-        "names": None if isinstance(network.names, range) else [dump_name(name) for name in network.names],
-        "kind_of": dump_array(network.kind_of),
-        "parameters": {name: dump_array(values) for name, values in network.parameters.items()},
-        "coupling": {
-            "rows": dump_array(table.row),
-            "columns": dump_array(table.col),
-            "weights": dump_array(table.data),
-        },
-    }
-
-
-def _read_network(part: Any) -> Network:
-    kinds = [read_agent(kind) for kind in part["kinds"]]
-    kind_of = _read_indices(part["kind_of"], None, len(kinds))
-    count = len(kind_of)
-    weights = read_array(part["coupling"]["weights"], (None,))
-    rows, columns = (_read_indices(part["coupling"][key], len(weights), count) for key in ("rows", "columns"))
-    if (np.diff(rows * count + columns) <= 0).any():
-        raise Malformed("the coupling's entries are not in order, or one is given twice")
-    network = Network(
-        kinds[0] if len(kinds) == 1 else [kinds[kind] for kind in kind_of],
-        sparse.csr_array((weights, (rows, columns)), shape=(count, count)),
-        parameters={name: read_array(values, (count,), finite=False) for name, values in part["parameters"].items()},
-        names=None if part["names"] is None else [read_name(name) for name in part["names"]],
-    )
-    if not np.array_equal(network.kind_of, kind_of):
-        raise Malformed("the kinds of agent are not distinct, or not in the order of their first use")
-    if len(network.kinds) < len(kinds):
-        raise Malformed("no agent is of the last kind")
-    return network
-
-
 def _read_abstraction(network: Network, part: Any) -> Abstraction:
-    names = tuple(read_name(name) for name in part["names"])
-    groups = len(names)
-    partition = Partition(network, _read_indices(part["labels"], len(network), groups), names)
-    if len(set(map(str, names))) < groups or not partition.sizes.all():
-        raise Malformed("a group is empty, or two groups share a name")
-    kind_of = _read_indices(part["kind_of"], groups, len(network.kinds))
+    partition = read_partition(network, part)
+    groups = len(partition.names)
+    kind_of = read_indices(part["kind_of"], groups, len(network.kinds))
     require_one_family(partition, kind_of)
     parameters = {name: read_array(part["parameters"][name], (groups,), finite=False) for name in network.parameters}
     if not all(
@@ -186,13 +142,6 @@ def _read_premises(abstraction: Abstraction, part: Any) -> Premises:
         FrozenMap({name: read_number(size, at_least=0) for name, size in part["spread"].items()}),
         FrozenMap({name: read_number(part["initial_error"][name], at_least=0) for name in states}),
     )
-
-
-def _read_indices(part: Any, length: int | None, count: int) -> Any:
-    indices = read_array(part, (length,), np.int64)
-    if not ((indices >= 0) & (indices < count)).all():
-        raise Malformed("an index is out of range")
-    return indices
 
 
 def _dump_law(form: Form, gains: Any, radius: Any) -> dict[str, Any]:
@@ -245,7 +194,7 @@ def _read_response(part: Any) -> ResponseWitness:
         matrices = read_array(entry["matrices"], (None, None, None))
         if not 0 < len(matrices) <= 64:
             raise Malformed("a law must have from 1 to 64 prototypes")
-        prototypes.append(Prototypes(matrices, _read_indices(entry["used_by"], None, len(matrices))))
+        prototypes.append(Prototypes(matrices, read_indices(entry["used_by"], None, len(matrices))))
     return ResponseWitness(tuple(prototypes), read_array(part["radii"], (None,)))
 
 

@@ -78,3 +78,13 @@ def test_an_edited_witness_does_not_verify(tmp_path, edit):
     (tmp_path / "edited.json").write_text(json.dumps(document))
     with pytest.raises(sa.VerificationError):
         sa.verify(tmp_path / "edited.json")
+
+
+@pytest.mark.parametrize("gain", [0, 3])
+def test_the_rates_of_drift_and_feedback_are_finite(gain):
+    """The drift's Jacobian is at most −1 everywhere, and equals that at the origin."""
+    interface = {u: sa.hat(u) - gain * (x - sa.hat(x)), s: sa.hat(s) - gain * (y - sa.hat(y))}
+    quadratic = certified({x: -x - x * Q + u, y: -y - y * Q + s}, inputs=[u, s], interface=interface).quadratic
+    scale = quadratic.Q[:, 0, 0]
+    assert quadratic.drift_rate / scale == pytest.approx(-1, abs=0.02)
+    assert quadratic.feedback_rate / scale == pytest.approx(-gain, abs=1e-9)

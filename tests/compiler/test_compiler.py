@@ -107,3 +107,8 @@ def test_inputs_that_do_not_enter_affinely(effect):
 def test_refusals_name_the_subexpression(expression, message):
     with pytest.raises(sa.ModelError, match=message):
         sa.to_casadi(expression, [x])
+
+
+def test_a_name_in_brackets_is_one_variable():
+    variable = sp.Symbol("['floor', 1].x")
+    assert float(sa.to_casadi(2 * variable, [variable])(3)) == 6

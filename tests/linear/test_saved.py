@@ -85,3 +85,20 @@ def test_a_changed_file_does_not_verify(name, path, change, condition, tmp_path)
 def test_a_malformed_file_is_bad_input(path, change, tmp_path):
     with pytest.raises(sa.InputError, match="malformed"):
         sa.verify(changed("mass", path, change, tmp_path))
+
+
+def test_the_limited_rows_can_not_stray_from_the_residual(tmp_path):
+    """Larger rows would be a stricter premise than the limit on D x̂ that the certificate states."""
+    carts = [[0, 0, 0], [0, 0, 0], [0.5, -0.5, -2]], np.eye(3, 2), [[1, 0, 1], [0, 1, 0]]
+    certificate = sa.abstract_linear(
+        carts, projection=np.eye(3, 2), input_bound=1, residual_bound=0.2, method="riccati"
+    )
+    certificate.save(path := tmp_path / "carts.json")
+    assert sa.verify(path).bound == certificate.bound == pytest.approx(0.01472, rel=0.05)
+    document = json.loads(path.read_text())
+    for part, factor in ((document["premises"]["residual_rows"], 2), (document["modes"]["shares"], 0.5)):
+        part["values"] = [factor * value for value in part["values"]]
+    document["quadratic"] = document["claims"]["quadratic_bound"] = None
+    path.write_text(json.dumps(document))
+    with pytest.raises(sa.VerificationError, match="claimed output_bounds"):
+        sa.verify(path)

@@ -58,6 +58,10 @@ def test_the_result_converts_back_with_its_names():
         (control.ss(A, B, C, 1), "feedthrough"),
         (control.tf([1, 0], [1, 1]), "feedthrough"),
         ({"A": A, "B": B, "C": C, "D": [[1e-30]]}, "feedthrough"),
+        ({"a": A, "b": B, "c": C, "D": [[1]]}, "feedthrough"),
+        ({"A": A, "B": B, "C": C, "InputDelay": 0.5}, "delays"),
+        ((A, B * 1e200, C), "entry of B"),
+        ((A * 1e-200, B, C), "entry of A"),
         (control.tf([1, 0, 0], [1, 1]), "no state-space form"),
         ((A, B, C, 0, np.diag([1, 1, 0])), "mass matrix is singular"),
         ((A, B, C, 0, np.eye(2)), "shape"),
@@ -182,3 +186,18 @@ def test_the_limit_on_the_residual_holds_between_samples():
         assert sa.simulate(c, initial={c.states: 0}, duration=1, inputs={"u0": 1}).covered_until == pytest.approx(
             0.4, 0.01
         )
+
+
+def test_what_lies_beside_a_struct_is_not_dropped(tmp_path):
+    io.savemat(tmp_path / "system.mat", {"plant": {"A": A, "B": B, "C": C}, "Ts": 0.1})
+    with pytest.raises(sa.ModelError, match="discrete-time"):
+        reduced(tmp_path / "system.mat")
+
+
+def test_a_gentler_gain_serves_where_the_best_passes_the_limits():
+    def certified(limit):
+        agent = sa.Agent({x: y, y: u}, inputs=[u], outputs=[x], limits={u: (-limit, limit)})
+        return sa.abstract_linear(agent, projection=[1, 0], input_bound=1, max_gain=20, method="riccati")
+
+    ample, narrow = certified(100), certified(2)
+    assert narrow.input_ranges.max() <= 2 < ample.input_ranges.max() and ample.bound < narrow.bound

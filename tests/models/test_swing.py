@@ -16,6 +16,7 @@ def test_every_bus_of_a_generated_grid_keeps_its_frequency():
     run = study.run()
     assert run.satisfied and (run.errors <= run.bounds).all()
     assert 0.1 < abs(run.outputs).max() <= 0.2 and abs(run.outputs[run.time >= 3]).max() <= 0.1
+    assert abs(run.inputs).max() <= study.certificate.input_ranges.max() < 50
     page = render_report(Summary(study, run, study.title))
     assert "area2" in page and "Lemma 1" in page and " Hz" in page
 

@@ -64,7 +64,7 @@ def test_odd_networks_come_back_the_same(case, tmp_path):
     assert loaded.abstraction.partition.groups == certificate.abstraction.partition.groups
     name = certificate.abstraction.network.names[1]
     assert loaded.interface.for_agent(name) == certificate.interface.for_agent(name)
-    assert np.isnan(loaded.gain) if case == "spread and fewer inputs" else loaded.gain == certificate.gain
+    assert loaded.gain == certificate.gain and repr(loaded) == repr(certificate)
     loaded.save(tmp_path / "second.json")
     assert (tmp_path / "first.json").read_text() == (tmp_path / "second.json").read_text()
 

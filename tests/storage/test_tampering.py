@@ -111,6 +111,7 @@ def test_any_bound_shrunk_and_any_parameter_or_coupling_raised_fails(altered, se
         ("controller", "arguments/solver", "none", "solver"),
         ("controller", "specification", "__import__('os')", "malformed"),
         ("network", "claims/bound", float("nan"), "finite"),
+        ("contraction", "contractions/0/rate", -float("inf"), "finite"),
         ("network", "model/kinds/0/dynamics/0/1", ["eval", "1"], "no known operation"),
         ("network", "model/kinds/0/dynamics/0/1", ["Pow", 9, ["Pow", 9, 99]], "exponent"),
         ("network", "model/kind_of/values/0", 7, "out of range"),
@@ -162,3 +163,14 @@ def test_the_command_tells_the_three_outcomes_apart(altered, tmp_path):
     assert (verify(false).exit_code, verify(false).stdout) == (1, "") and "claimed bound" in verify(false).stderr
     assert json.loads(verify(false, "--json").stdout)["condition"] == "claimed bound"
     assert verify(tmp_path / "absent.json").exit_code == 2
+
+
+@pytest.mark.parametrize("end", ["inf", "-inf"])
+def test_an_input_range_at_infinity_is_refused(altered, end):
+    """SymPy reads an infinite float as the fraction 0."""
+    path = altered("pair", "claims/input_ranges/values", lambda _: [end, end])
+    document = json.loads(path.read_text())
+    document["concrete"]["limits"].pop("u", None)
+    path.write_text(json.dumps(document))
+    with pytest.raises(sa.VerificationError, match="range of the input u"):
+        sa.verify(path)
