@@ -14,6 +14,7 @@ from symabs.linear.modes import Split
 from symabs.linear.reading import read_matrix
 from symabs.partitioning.partition import Partition, membership
 from symabs.proof.linear import grouped
+from symabs.proof.linear_exact import Copies, exactly
 from symabs.proof.linear_response import balancing
 from symabs.proof.linear_system import LinearSystem
 
@@ -30,7 +31,7 @@ class Reduction:
     B: Floats
     Q: Floats
     R: Floats
-    exact: int = 0
+    exact: Copies | None = None
 
 
 def given_projection(system: LinearSystem, projection: Any) -> Floats:
@@ -85,7 +86,37 @@ def least_squares(system: LinearSystem, plain: Reduction, *, keep_dynamics: bool
     dynamics = plain.A if keep_dynamics else _tidy(plain.left, A @ P + B @ Q, abs(A) @ abs(P) + abs(B) @ abs(Q))
     direct = np.c_[np.zeros((len(P), plain.B.shape[1] - system.known.shape[1])), system.known.middle]
     R = plain.R + solved(B, P @ plain.B - direct - B @ plain.R, abs(P) @ abs(plain.B))
-    return replace(plain, A=dynamics, Q=Q, R=R, exact=0)
+    return replace(plain, A=dynamics, Q=Q, R=R, exact=None)
+
+
+def with_copies(system: LinearSystem, split: Split, plain: Reduction) -> Reduction:
+    """Where a given P keeps the modes that last, as a partition does a consensus, Â is rounded to keep them exactly."""
+    W, _, J = _simplest(system.A.middle, split.left[split.settling :], split.right[:, split.settling :])
+    S, A = W @ plain.P, plain.A.copy()
+    size = abs(S).max() * (abs(system.A.middle).max() or 1.0)
+    if np.linalg.matrix_rank(S) < len(S) or abs(S @ A - J @ S).max() > NEGLIGIBLE * size:
+        return plain
+    wanted = exactly(J, S)
+    for row, column in np.argwhere(exactly(S, A) != wanted).tolist():
+        # With the other entries on a grid that is a multiple of the largest one's weight, that one can close the sum.
+        weights, entries = S[row], A[:, column]
+        last = int(abs(weights * entries).argmax())
+        if weights[last] and entries[last]:
+            whole = Fraction(weights[last]) * max(Fraction(weight).denominator for weight in weights)
+            grid = math.ldexp(abs(float(whole)), math.frexp(abs(entries).max())[1] - 51)
+            entries[:] = np.where(weights != 0, np.round(entries / grid) * grid, entries)
+            entries[last] = 0.0
+            entries[last] = (wanted[row, column] - exactly(S[[row]], entries[:, None])[0, 0]) / Fraction(weights[last])
+    close = np.allclose(A, plain.A, rtol=0, atol=NEGLIGIBLE * abs(plain.A).max())
+    return replace(plain, A=A, B=_exact_means(system, plain), exact=Copies(W, S, J)) if close else plain
+
+
+def _exact_means(system: LinearSystem, plain: Reduction) -> Floats:
+    """B̂ again, rounded only once where it holds the groups' means. A mean of ones is then 1."""
+    pushes = system.B.middle @ plain.R
+    pushes[:, pushes.shape[1] - system.known.shape[1] :] += system.known.middle
+    means = (exactly(plain.P.T, pushes) / exactly(plain.P.T, plain.P).diagonal()[:, None]).astype(float)
+    return np.where(np.isclose(means, plain.B, rtol=1e-12, atol=0), means, plain.B)
 
 
 def geometric_defect(system: LinearSystem, P: Floats) -> float:
@@ -134,7 +165,8 @@ class Truncation:
         plain = without_feedback(system, P, left, spread)
         A, B = linalg.block_diag(self._block, plain.A[k:, k:]), plain.B.copy()
         B[:k, : len(spread)] = left[:k] @ system.B.middle
-        return replace(plain, A=A[:order, :order], B=B, exact=k)
+        copies = Copies(left[:k], np.eye(k, order), self._block) if k else None
+        return replace(plain, A=A[:order, :order], B=B, exact=copies)
 
 
 def _root(A: Floats, B: Floats) -> Floats:

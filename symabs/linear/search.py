@@ -12,7 +12,7 @@ from symabs.errors import CertificationError
 from symabs.linear import gains
 from symabs.linear.certificate import LinearCertificate
 from symabs.linear.modes import Split, require_stabilisable, speed, split_modes
-from symabs.linear.projection import NEGLIGIBLE, Reduction, indicator, least_squares
+from symabs.linear.projection import NEGLIGIBLE, Reduction, indicator, least_squares, with_copies
 from symabs.proof.linear import LinearPremises, LinearProof, Mismatch, SmallModel
 from symabs.proof.linear_response import mode_text
 
@@ -81,6 +81,8 @@ class Search:
     def _without_feedback(self, plain: Reduction, rival: float) -> list[LinearCertificate]:
         """The certificate for v = û, or none if its true error is plainly above the `rival` bound."""
         try:
+            if self.split.lasting and not plain.exact:
+                plain = with_copies(self.premises.system, self.split, plain)
             if self.split.lasting and (not plain.exact or self.split.lasting[0].real > 0):
                 raise CertificationError("", "exact modes")
             mismatch, K = self._mismatch(plain), np.zeros((len(plain.Q), len(plain.P)))
@@ -99,7 +101,7 @@ class Search:
     def _with_feedback(self, plain: Reduction, truncated: bool, passive: bool) -> LinearCertificate:
         system = self.premises.system
         failures: list[CertificationError] = []
-        least, simple = least_squares(system, plain, keep_dynamics=truncated), replace(plain, exact=0)
+        least, simple = least_squares(system, plain, keep_dynamics=truncated), replace(plain, exact=None)
         # With a given P, the plain model serves only where the one of least ‖D‖ has no bound.
         for reductions in [[least, simple]] if truncated else [[least], [simple]][: 1 + passive]:
             mismatches = []

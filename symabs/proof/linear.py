@@ -10,7 +10,6 @@ a part G H x̂ may instead be held by the limit on H x̂. Every equation holds e
 """
 
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -20,8 +19,9 @@ from symabs._values import Floats, Ints, rounded_up
 from symabs.errors import CertificationError
 from symabs.partitioning.partition import Partition
 from symabs.proof.intervals import Interval, where
+from symabs.proof.linear_exact import Copies, are_exact
 from symabs.proof.linear_response import Response
-from symabs.proof.linear_system import LinearSystem, Matrices
+from symabs.proof.linear_system import LinearSystem
 from symabs.proof.matrices import inverse, product
 
 # A steady input can attain the L1 norm. This keeps a simulation's own small error from seeming to pass it.
@@ -52,7 +52,7 @@ class SmallModel:
     """x̂' = A x̂ + B w and ŷ = C x̂, with the interface's P, Q and R, and the proof's V (`basis`) and G (`shares`).
 
     The first `settling` columns of V belong to ξ. `left` is a left inverse of P, which only places the
-    start. Where it is `exact` in its first rows W, as `Mismatch` checks, W x stays equal to x̂'s first entries.
+    start. `exact` has the modes that the small model copies without rounding, as `Mismatch` checks.
     """
 
     P: Floats
@@ -65,7 +65,7 @@ class SmallModel:
     basis: Floats
     settling: int
     shares: Floats
-    exact: int = 0
+    exact: Copies | None = None
 
 
 def grouped(system: LinearSystem, partition: Partition | None, role: str) -> tuple[Ints, Ints]:
@@ -115,7 +115,7 @@ class Mismatch:
         self.A, residual = system.A, self.D - product(small.shares, limited)
         self._residual = product(residual, V)
         if small.exact:
-            self.A, residual = self._with_exact_modes(residual)
+            self.A, residual = self._with_exact_modes(small.exact, residual)
         self.through = product(residual, V)
         self.motion = product(product(V_inverse[:s], small.A), V)
         self._limited = Interval(small.shares) * (premises.residual_bound if len(premises.rows) else 0.0)
@@ -144,34 +144,17 @@ class Mismatch:
         """A bound on ‖D x̂‖."""
         return float((weighed(self._residual, self.reach) + abs(self._limited).sum()).norm())
 
-    def _with_exact_modes(self, residual: Interval) -> tuple[Interval, Interval]:
-        """Without feedback, a mode that does not decay would gather rounding for ever, unless it is copied exactly.
+    def _with_exact_modes(self, copies: Copies, residual: Interval) -> tuple[Interval, Interval]:
+        """W x − S x̂, which is W e + (W P − S) x̂, stays 0. So any multiple of it may be taken from e'.
 
-        Let S = [I 0]. If W A = J W, S Â = J S and W B R = S B̂ in rational arithmetic, then W x − S x̂, which
-        is W e + (W P − S) x̂, stays 0. Any multiple of it may be taken from e', and one makes e' stable.
+        One multiple makes e' stable.
         """
-        small, source, k = self.small, self.premises.system.source, self.small.exact
-        W, J = small.left[:k], small.A[:k, :k]
-        if not (
-            isinstance(source, Matrices)
-            and source.mass is None
-            and not (small.Q.any() or small.A[:k, k:].any())
-            and np.array_equal(_exactly(W, source.A), _exactly(J, W))
-            and np.array_equal(small.R, np.eye(len(small.R)))
-            and np.array_equal(_exactly(W, source.B), small.B[:k])
-        ):
+        small = self.small
+        if small.Q.any() or not are_exact(copies, self.premises.system, small.A, small.B, small.R):
             raise CertificationError("the small model does not copy the kept modes exactly.", "exact modes")
-        pull = small.P[:, :k] @ (J + (abs(source.A).max() or 1.0) * np.eye(k))
-        gap = product(W, small.P) - np.eye(k, len(small.A))
-        return self.A - product(pull, W), residual - product(pull, gap)
-
-
-def _exactly(left: Floats, right: Floats) -> Any:
-    result = np.zeros((len(left), right.shape[1]), dtype=object)
-    for j, k in np.argwhere(right).tolist():
-        for i in np.flatnonzero(left[:, j]).tolist():
-            result[i, k] += Fraction(left[i, j]) * Fraction(right[j, k])
-    return result
+        W, S, J = copies.real, copies.small, copies.rates
+        pull = small.P @ np.linalg.pinv(S) @ (J + (self.A.magnitude.max() or 1.0) * np.eye(len(J)))
+        return self.A - product(pull, W), residual - product(pull, product(W, small.P) - S)
 
 
 class LinearProof:

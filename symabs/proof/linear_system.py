@@ -1,6 +1,6 @@
 """Enclosures of a linear system's matrices, from the user's matrices or from a linear network."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -106,26 +106,17 @@ def _of_network(network: Network) -> LinearSystem:
     n, m, q, unknowns = (int(table.max(initial=-1)) + 1 for table in index.values())
     require_modest(n)
     count, channels, signals = len(network), len(network.channels[0]), len(names["signals"])
-    # Rows: x', y, and what is sent. Columns: x, v, the disturbances, the signals, what is received, and 1.
     received = n + m + unknowns + signals
     low, high = np.zeros((2, n + q + channels * count, received + channels * count + 1))
     limits = np.tile([-np.inf, np.inf], (received, 1))
-    for k, kind in enumerate(network.kinds):
-        own = np.flatnonzero(network.kind_of == k)
-        columns = {s: np.full(len(own), n + m + unknowns + names["signals"].index(s.name)) for s in kind.signals}
-        for role, offset in (("states", 0), ("inputs", n), ("disturbances", n + m)):
-            columns |= {v: offset + index[role][own, names[role].index(v.name)] for v in getattr(kind, role)}
-        for variable, column in columns.items():
+    for kind, own, columns, rows in placed_equations(network, names, index):
+        for variable in columns.keys() - kind.coupled.keys():
+            column = columns[variable]
             limits[column, 0] = np.maximum(limits[column, 0], kind.range_of(variable)[0])
             limits[column, 1] = np.minimum(limits[column, 1], kind.range_of(variable)[1])
-        rows = [(columns[x], f"{x}'", f) for x, f in kind.dynamics.items()]
-        rows += [(n + index["outputs"][own, names["outputs"].index(y)], y, f) for y, f in kind.outputs.items()]
-        for channel, w in enumerate(network.channels[k]):
-            columns[w] = received + channel * count + own
-            rows.append((n + q + channel * count + own, f"The coupled output for {w}", kind.coupled[w]))
         evaluate = Evaluator({p: Interval(network.parameters[p.name][own]) for p in kind.parameters})
-        for row, what, expression in rows:
-            for variable, coefficient in _coefficients(kind, what, expression).items():
+        for row, what, coefficients in rows:
+            for variable, coefficient in coefficients.items():
                 value, column = evaluate(coefficient), columns.get(variable, np.full(len(own), -1))
                 if not np.isfinite(value.magnitude).all():
                     agent = network.names[int(own[np.argmin(np.isfinite(value.magnitude))])]
@@ -164,6 +155,28 @@ def _of_network(network: Network) -> LinearSystem:
         names=FrozenMap(names),
         index=FrozenMap(index),
     )
+
+
+def placed_equations(
+    network: Network, names: Mapping[str, tuple[str, ...]], index: Mapping[str, Ints]
+) -> Iterator[tuple[Agent, Ints, dict[sp.Expr, Ints], list[tuple[Ints, str, dict[sp.Expr, sp.Expr]]]]]:
+    """Per kind: its members, their columns for each variable, and each equation's rows, name and coefficients.
+
+    The rows are x', y, and what is sent. The columns are x, v, the disturbances, the signals, what is received, and 1.
+    """
+    n, m, q, unknowns = (int(index[role].max(initial=-1)) + 1 for role in (*ROLES, "disturbances"))
+    count, received = len(network), n + m + unknowns + len(names["signals"])
+    for k, kind in enumerate(network.kinds):
+        own = np.flatnonzero(network.kind_of == k)
+        columns = {s: np.full(len(own), n + m + unknowns + names["signals"].index(s.name)) for s in kind.signals}
+        for role, offset in (("states", 0), ("inputs", n), ("disturbances", n + m)):
+            columns |= {v: offset + index[role][own, names[role].index(v.name)] for v in getattr(kind, role)}
+        rows = [(columns[x], f"{x}'", f) for x, f in kind.dynamics.items()]
+        rows += [(n + index["outputs"][own, names["outputs"].index(y)], y, f) for y, f in kind.outputs.items()]
+        for channel, w in enumerate(network.channels[k]):
+            columns[w] = received + channel * count + own
+            rows.append((n + q + channel * count + own, f"The coupled output for {w}", kind.coupled[w]))
+        yield kind, own, columns, [(row, what, _coefficients(kind, what, f)) for row, what, f in rows]
 
 
 def _positions(network: Network, role: str, names: tuple[str, ...]) -> Ints:

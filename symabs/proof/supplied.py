@@ -73,13 +73,14 @@ def inequalities(part: Part, storage: SuppliedStorage) -> dict[str, Inequality]:
 
 
 def require_defined(part: Part, storage: SuppliedStorage, effort: float) -> None:
-    """The interface and the dynamics, before anything in them cancels."""
+    """Every function in the inequalities, before anything in them cancels."""
     box = part.box(storage.tube)
     box |= dict.fromkeys([*part.system.coupled, *map(hat, part.model.coupled)], Interval.around(storage.reach))
     closed = substitute(part.system.dynamics.values(), dict(zip(part.system.inputs, part.interface, strict=True)))
-    expressions = substitute([*part.interface, *closed, *part.model_dynamics], part.in_errors)
+    values = [storage.V, *part.system.outputs.values(), *part.system.coupled.values()]
+    expressions = substitute([*part.interface, *closed, *part.model_dynamics, *values], part.in_errors)
     defined = [is_defined(expression, box, effort) for expression in expressions]
-    part.require(defined, "defined dynamics", "the interface or the dynamics may be undefined. Narrow `operating`.")
+    part.require(defined, "defined dynamics", "V, the interface or an equation may be undefined. Narrow `operating`.")
 
 
 def forcing(part: Part, storage: SuppliedStorage, effort: float) -> float:

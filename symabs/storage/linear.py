@@ -9,6 +9,7 @@ from symabs.linear.reading import matrices
 from symabs.model import Network
 from symabs.partitioning.partition import Partition
 from symabs.proof.linear import LinearPremises, LinearProof, Mismatch, SmallModel, grouped
+from symabs.proof.linear_exact import Copies
 from symabs.proof.linear_quadratic import Ellipsoid, EllipsoidProof
 from symabs.proof.linear_response import TOLERANCE
 from symabs.proof.linear_system import ROLES, LinearSystem, Matrices, enclose
@@ -43,7 +44,8 @@ def dump(certificate: LinearCertificate) -> dict[str, Any]:
         "modes": {
             "basis": dump_array(small.basis),
             "settling": small.settling,
-            "exact": small.exact,
+            "exact": small.exact
+            and {name: dump_array(getattr(small.exact, name)) for name in ("real", "small", "rates")},
             "shares": dump_array(small.shares),
         },
         "quadratic": quadratic
@@ -122,7 +124,7 @@ def _read_small_model(premises: LinearPremises, part: Any, interface: Any, modes
     order = P.shape[1]
     if not order or premises.rows.shape[1] != order:
         raise Malformed("the small model has no states, or the residual's rows do not fit it")
-    if not all(type(modes[key]) is int and 0 <= modes[key] <= order for key in ("settling", "exact")):
+    if type(modes["settling"]) is not int or not 0 <= modes["settling"] <= order:
         raise Malformed("a count of modes is out of range")
     return SmallModel(
         P=P,
@@ -135,8 +137,15 @@ def _read_small_model(premises: LinearPremises, part: Any, interface: Any, modes
         basis=read_array(modes["basis"], (order, order)),
         settling=modes["settling"],
         shares=read_array(modes["shares"], (n, len(premises.rows))),
-        exact=modes["exact"],
+        exact=None if modes["exact"] is None else _read_copies(modes["exact"], n, order),
     )
+
+
+def _read_copies(part: Any, states: int, order: int) -> Copies:
+    real = read_array(part["real"], (None, states))
+    if not 0 < (count := len(real)) <= order:
+        raise Malformed("a count of modes is out of range")
+    return Copies(real, read_array(part["small"], (count, order)), read_array(part["rates"], (count, count)))
 
 
 def _count(system: LinearSystem, partition: Partition | None, role: str) -> int:

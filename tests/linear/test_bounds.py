@@ -3,6 +3,7 @@ import pickle
 import networkx as nx
 import numpy as np
 import pytest
+import sympy as sp
 from scipy import io, linalg, signal, sparse
 
 import symabs as sa
@@ -183,3 +184,69 @@ def test_the_result_is_immutable_and_picklable():
         c.K[0, 0] = 1
     with pytest.raises(AttributeError):
         c.bound = 0
+
+
+def weighted_ring():
+    graph, random = nx.cycle_graph(10), np.random.default_rng(0)
+    nx.set_edge_attributes(graph, {edge: random.uniform(0.5, 2) for edge in graph.edges}, "weight")
+    return graph
+
+
+THIRDS = {"a": range(3), "b": range(3, 8), "c": range(8, 10)}
+x, v, u, w, z, d, a = sp.symbols("x v u w z d a")
+
+
+@pytest.mark.parametrize("graph", [nx.path_graph(10), weighted_ring()])
+@pytest.mark.parametrize("second_order", [False, True])
+def test_a_partitioned_consensus_needs_no_feedback(graph, second_order, tmp_path):
+    M, one = -nx.laplacian_matrix(graph).toarray(), np.eye(10)
+    agent, system = sa.Agent({x: w + u}, inputs=[u], coupled={w: x}), (M, one, one)
+    if second_order:
+        agent = sa.Agent({x: v, v: w + z + u}, inputs=[u], coupled={w: x, z: v}, outputs=[x])
+        A = np.kron(one, [[0, 1], [0, 0]]) + np.kron(M, [[0, 0], [1, 1]])
+        system = A, np.kron(one, [[0], [1]]), np.kron(one, [[1, 0]])
+    c = sa.abstract_linear(sa.Network(agent, graph), partition=THIRDS, input_bound=1, feedback=False)
+    assert not c.K.any() and not c.Q.any()
+
+    # The error's impulse response, from the two systems themselves.
+    (A, B, C), (small_A, small_B, _) = system, c.matrices
+    flow, state, total = linalg.expm(linalg.block_diag(A, small_A) * 0.01), np.r_[B @ c.R, small_B], 0
+    for _ in range(15_000):
+        total, state = total + 0.01 * abs(np.c_[C, -C @ c.P] @ state).sum(axis=1), flow @ state
+    np.testing.assert_allclose(c.output_bounds, total, rtol=0.01)
+    assert (c.output_bounds >= total).all()
+    c.save(tmp_path / "consensus.json")
+    assert sa.verify(tmp_path / "consensus.json").bound == c.bound
+    run = sa.simulate(c, initial=dict.fromkeys(c.states, 2), duration=30, inputs={u: [1, -1, 1]})
+    assert 0.1 * c.bound < run.max_error <= c.bound
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_groups_of_any_size_keep_a_consensus(seed):
+    random = np.random.default_rng(seed)
+    graph = nx.connected_watts_strogatz_graph(int(random.integers(20, 60)), 4, 0.3, seed=seed)
+    labels = random.permutation(np.r_[0:4, random.integers(4, size=len(graph) - 4)])
+    network = sa.Network(sa.Agent({x: w + a * u}, inputs=[u], coupled={w: x}), graph, parameters={a: 0.3})
+    groups = {f"g{i}": np.flatnonzero(labels == i).tolist() for i in range(4)}
+    c = sa.abstract_linear(network, partition=groups, input_bound=1, feedback=False)
+    assert np.array_equal(c.matrices[1], 0.3 * np.eye(4))
+    assert sa.simulate(c, initial={x: 1}, duration=20, inputs={u: [1, -1, 1, -1]}).max_error <= c.bound
+
+
+def test_networks_and_agents_are_truncated_without_feedback():
+    network = sa.Network(sa.Agent({x: w + u + 1}, inputs=[u], coupled={w: x}), nx.path_graph(6))
+    plain = network.coupling, np.eye(6), np.eye(6)
+    cart = sa.Agent({x: v, v: z, z: 8 * (u - z)}, inputs=[u], outputs=[x])
+    for system, same in ((network, plain), (cart, ([[0, 1, 0], [0, 0, 1], [0, 0, -8]], [0, 0, 8], [1, 0, 0]))):
+        bounds = [sa.abstract_linear(s, order=2, input_bound=1, feedback=False).bound for s in (system, same)]
+        assert bounds[0] == pytest.approx(bounds[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("rate", [w + u + d, w + u + a, w + (1 + a) * u, (1 + a) * w + u])
+def test_a_consensus_that_drifts_is_refused_without_feedback(rate):
+    """However slowly: a is far below the rounding of 1 + a."""
+    noise = {"disturbances": [d], "limits": {d: (0, 1e-30)}} if rate.has(d) else {}
+    agent = sa.Agent({x: rate + sp.Rational(1, 2)}, inputs=[u], coupled={w: x}, **noise)
+    network = sa.Network(agent, nx.path_graph(10), parameters={a: np.eye(10)[0] * 1e-30} if rate.has(a) else {})
+    with pytest.raises(sa.CertificationError, match="gathers"):
+        sa.abstract_linear(network, partition=THIRDS, input_bound=1, feedback=False)
