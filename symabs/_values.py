@@ -92,6 +92,13 @@ def number(value: Any, what: str, *, at_least: float | None = None, above: float
     return result
 
 
+def whole(value: Any, what: str, at_least: int) -> int:
+    """`value` as an int, or an error that calls it `what`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:
+        raise InputError(f"{what} must be a whole number of at least {at_least}, not {value!r:.60}.")
+    return int(value)
+
+
 def span(value: Any, what: str) -> tuple[float, float]:
     """A pair (low, high) as floats. None stands for no limit on that side."""
     try:

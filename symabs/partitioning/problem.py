@@ -1,7 +1,6 @@
 """A partitioning problem in arrays: what every search is given, and what it may return."""
 
 import math
-import operator
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symabs._values import Ints, listing
+from symabs._values import Ints, listing, whole
 from symabs.errors import InputError
 from symabs.model import Network
 from symabs.model.coupling import off_diagonal
@@ -85,13 +84,6 @@ class Problem:
     @cached_property
     def _noise(self) -> float:
         return float(np.square(8 * _EPSILON * abs(self.matrix).sum(axis=1)).sum())
-
-
-def whole(value: Any, what: str, at_least: int) -> int:
-    """`value` as an int, or an error that calls it `what`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:
-        raise InputError(f"{what} must be a whole number of at least {at_least}, not {value!r:.60}.")
-    return operator.index(value)
 
 
 def read_problem(network: Network, groups: Any, min_size: Any = None, max_size: Any = None) -> Problem:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from symabs._shown import Shown
-from symabs._values import FrozenMap, require_pandas
+from symabs._values import FrozenMap, require_pandas, whole
 from symabs.errors import InputError
-from symabs.sampling.workers import Failure, pack, run_all, whole_number
+from symabs.sampling.workers import Failure, pack, run_all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,7 @@ def sweep(
     `executor` is any `concurrent.futures.Executor`, a Dask client, or a number of local processes; by default
     there is one per processor. A sample that fails is reported in the result and by a warning.
     """
-    settings, seed = _settings(grid), whole_number(seed, "seed", 0)
+    settings, seed = _settings(grid), whole(seed, "seed", 0)
     if not callable(function):
         raise InputError(f"sweep needs a function first, not {type(function).__name__}.")
     try:

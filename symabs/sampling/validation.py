@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from symabs._shown import Result
-from symabs._values import FrozenMap, suggest
+from symabs._values import FrozenMap, suggest, whole
 from symabs.errors import InputError, SimulationError
 from symabs.sampling.batch import Batch, report
 from symabs.sampling.draws import drawn
-from symabs.sampling.workers import generator, pack, run_all, whole_number
+from symabs.sampling.workers import generator, pack, run_all
 from symabs.simulation import Run, simulate
 from symabs.simulation.simulator import QUIET, parts_of
 
@@ -50,7 +50,7 @@ class Validation(Batch, Result):
 
     def replay(self, sample: int) -> Run:
         """The whole run of one sample, simulated again here."""
-        if whole_number(sample, "sample", 0) >= len(self.results):
+        if whole(sample, "sample", 0) >= len(self.results):
             raise InputError(f"There are {len(self.results)} samples, so none has the index {sample}.")
         trial = pickle.loads(self._work)
         return simulate(trial.subject, **trial.arguments(generator(self.seed, int(sample))))
@@ -90,7 +90,7 @@ def monte_carlo(
     `executor` is as in `sweep`. A sample depends on `seed` and its index alone.
     """
     parts_of(subject)
-    samples, seed = whole_number(samples, "samples", 1), whole_number(seed, "seed", 0)
+    samples, seed = whole(samples, "samples", 1), whole(seed, "seed", 0)
     for name, function in {"draw": draw, "measure": measure}.items():
         if function is not None and not callable(function):
             raise InputError(f"{name} must be a function, not {function!r:.60}.")

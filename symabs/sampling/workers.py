@@ -12,6 +12,7 @@ import cloudpickle
 import loky
 import numpy as np
 
+from symabs._values import whole
 from symabs.errors import InputError
 from symabs.simulation.progress import progress_bar
 
@@ -31,12 +32,6 @@ class Failure:
 
     def __repr__(self) -> str:
         return f"Failure(sample {self.index}: {self.kind}: {self.message})"
-
-
-def whole_number(value: Any, what: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r:.60}.")
-    return int(value)
 
 
 def generator(seed: int, index: int) -> np.random.Generator:
@@ -68,7 +63,7 @@ def run_all(
             for index, error in _gather(executor, tasks, keep):
                 keep(index, _failure(index, error))
         else:
-            workers = loky.cpu_count() if executor is None else whole_number(executor, "executor, if no Executor,", 1)
+            workers = loky.cpu_count() if executor is None else whole(executor, "executor, if no Executor,", 1)
             _in_processes(min(workers, len(tasks)), tasks, keep)
     ordered = [outcomes[index] for index in range(len(tasks))]
     results = tuple(None if isinstance(outcome, Failure) else outcome[0] for outcome in ordered)
