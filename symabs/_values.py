@@ -99,6 +99,11 @@ def whole(value: Any, what: str, at_least: int) -> int:
     return int(value)
 
 
+def read_time(time: Any) -> float:
+    """The time from which a bound is asked for. Infinity stands for the limit."""
+    return number(min(time, 1e300) if isinstance(time, float) else time, "time", at_least=0)
+
+
 def span(value: Any, what: str) -> tuple[float, float]:
     """A pair (low, high) as floats. None stands for no limit on that side."""
     try:
@@ -114,6 +119,11 @@ def span(value: Any, what: str) -> tuple[float, float]:
     if low > high or low == math.inf or high == -math.inf:
         raise InputError(f"{what} is empty: ({low:g}, {high:g}). Write it as (low, high).")
     return low, high
+
+
+def range_text(ends: Any) -> str:
+    """A range that a certificate assumes, as text."""
+    return f"[{ends[0]:.15g}, {ends[1]:.15g}]"
 
 
 def rounded_up(value: float, digits: int = 4) -> str:

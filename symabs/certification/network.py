@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symabs._values import Floats, frozen, listing, number, rounded_up
+from symabs._values import Floats, frozen, listing, range_text, read_time, rounded_up
 from symabs.aggregation import Abstraction
 from symabs.certification.base import Certificate, Region
 from symabs.certification.interface import Interface
@@ -57,7 +57,7 @@ class NetworkCertificate(Certificate):
     def bounds_at(self, time: Any) -> Floats:
         if np.ndim(time):
             return np.array([self.bounds_at(moment) for moment in time])
-        time = number(min(time, 1e300) if isinstance(time, float) else time, "time", at_least=0)
+        time = read_time(time)
         if time == 0 or not any(self.initial_error.values()):
             return self.agent_bounds
         return np.minimum(self.agent_bounds, self.proof.output_bounds(time))
@@ -133,20 +133,20 @@ class NetworkCertificate(Certificate):
             ]
             if len({tuple(ends) for _, ends in own}) > 1:
                 sentences.append(
-                    f"The groups' {name} stays in: {listing(f'{_range(ends)} for {group}' for group, ends in own)}."
+                    f"The groups' {name} stays in: {listing(f'{range_text(ends)} for {group}' for group, ends in own)}."
                 )
             elif own and np.isfinite(own[0][1]).any():
-                sentences.append(f"Every group's {name} stays in {_range(own[0][1])}.")
+                sentences.append(f"Every group's {name} stays in {range_text(own[0][1])}.")
         sentences += [
             f"Any two groups stay within {size:.15g} of each other in {name}." for name, size in premises.spread.items()
         ]
         sentences += [
-            f"The signal {name} stays in {_range(ends)}."
+            f"The signal {name} stays in {range_text(ends)}."
             for name, ends in premises.signals.items()
             if np.isfinite(ends).any()
         ]
         disturbances = (
-            f"Each agent's disturbance {d} stays in {_range(kind.range_of(d))}."
+            f"Each agent's disturbance {d} stays in {range_text(kind.range_of(d))}."
             for kind in self.abstraction.network.kinds
             for d in kind.disturbances
         )
@@ -160,7 +160,3 @@ class NetworkCertificate(Certificate):
     def __repr__(self) -> str:
         size = f"{len(self.abstraction.network)} agents in {len(self.abstraction.names)} groups"
         return f"NetworkCertificate(bound {rounded_up(self.bound)}; {size}, gain {self.gain:.4g})"
-
-
-def _range(ends: Any) -> str:
-    return f"[{ends[0]:.15g}, {ends[1]:.15g}]"

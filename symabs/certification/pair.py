@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from scipy import optimize, sparse
 
-from symabs._values import Floats, FrozenMap, frozen, listing, number, rounded_down, rounded_up, span
+from symabs._values import Floats, FrozenMap, frozen, listing, number, range_text, rounded_down, rounded_up, span
 from symabs.certification.base import Certificate, Region
 from symabs.certification.inequality import prove_inequality
 from symabs.certification.refinement import ROLES, Block, Guide, Refinement, Table
@@ -106,7 +106,7 @@ class PairCertificate(Certificate):
             ("decay", f"{DECAY_CONDITION}, with η(s) = {c.decay}, ρ(s) = {c.input_gain} and Δ = {c.offset} ≥ 0"),
             ("classes", "ν and η are of class K∞, and ρ is of class K or zero"),
             ("level", f"V stays at most {top}"),
-            *(("limits", f"{v} stays in {_range(c.concrete.range_of(v))}") for v in limited),
+            *(("limits", f"{v} stays in {range_text(c.concrete.range_of(v))}") for v in limited),
         ]
         return tuple(Condition(name, statement, 0.0) for name, statement in statements)
 
@@ -119,7 +119,7 @@ class PairCertificate(Certificate):
         starts = zip(c.concrete.states, self.reach.initial_error, self.reach.lift, strict=True)
         laws = listing(f"{u} = {v}" for u, v in zip(c.concrete.inputs, c.interface, strict=True))
         return (
-            *(f"{what} stays in {_range(box[v])}." for v, what in kept.items() if np.isfinite(box[v]).any()),
+            *(f"{what} stays in {range_text(box[v])}." for v, what in kept.items() if np.isfinite(box[v]).any()),
             f"At the start, {listing(f'{x} is within {size:.15g} of {centre}' for x, size, centre in starts)}.",
             *([f"The interface {laws} acts continuously."] if laws else []),
             "No concrete state that V leaves unbounded escapes to infinity in finite time.",
@@ -221,7 +221,3 @@ def _greatest(claim: Inequality, centres: Mapping[sp.Symbol, sp.Expr]) -> float:
             found = optimize.minimize(lambda p: -values(p)[0], start, method="SLSQP", bounds=ranges, constraints=within)
         best = max(best, -found.fun) if found.success else best
     return best
-
-
-def _range(ends: Any) -> str:
-    return f"[{ends[0]:.15g}, {ends[1]:.15g}]"

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from symabs._shown import Shown
-from symabs._values import FrozenMap, listing, number
+from symabs._values import FrozenMap, listing, number, read_time
 from symabs.certification.inequality import prove_inequality
 from symabs.compiler import jacobian
 from symabs.errors import CertificationError, InputError
@@ -147,7 +147,7 @@ def read_times(time: Any) -> Any:
     """A time or an array of times as floats. Infinity stands for the limit."""
     if np.ndim(time):
         return np.array([read_times(moment) for moment in time])
-    return number(min(time, 1e300) if isinstance(time, float) else time, "time", at_least=0)
+    return read_time(time)
 
 
 def lift_matrix(candidate: Candidate, lift: Any) -> sp.Matrix:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs._values import Floats, FrozenMap, frozen, listing, number, rounded_up
+from symabs._values import Floats, FrozenMap, frozen, listing, read_time, rounded_up
 from symabs.certification.base import Certificate, Region
 from symabs.certification.refinement import Refinement
 from symabs.composition.closed_loop import closed_loop, reduced_model, reduced_symbols
@@ -76,7 +76,7 @@ class ComposedCertificate(Certificate):
     def bounds_at(self, time: Any) -> Floats:
         if np.ndim(time):
             return np.array([self.bounds_at(moment) for moment in time])
-        time = number(min(time, 1e300) if isinstance(time, float) else time, "time", at_least=0)
+        time = read_time(time)
         ledger = self.proof.ledger
         if time and (ledger.start <= ledger.steady or not ledger.decay_rate):
             return self.agent_bounds

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs._values import Floats, frozen, listing, number, rounded_up
+from symabs._values import Floats, frozen, listing, read_time, rounded_up
 from symabs.certification.base import Certificate, Region
 from symabs.certification.refinement import Refinement
 from symabs.errors import InputError
@@ -129,7 +129,7 @@ class LinearCertificate(Certificate):
         return worst
 
     def _bounds(self, time: Any) -> Floats:
-        time = number(min(time, 1e300) if isinstance(time, float) else time, "time", at_least=0)
+        time = read_time(time)
         if time and self._premises.initial_error.any():
             return np.minimum(self._ever, self.proof.bounds_at(time))
         return self._ever
