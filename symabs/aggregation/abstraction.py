@@ -13,6 +13,7 @@ from symabs._shown import Result
 from symabs._values import Floats, FrozenMap, Ints, frozen, listing
 from symabs.errors import InputError, ModelError
 from symabs.model import Agent, Network
+from symabs.model.names import bracketed
 from symabs.partitioning.partition import Partition, as_partition
 
 
@@ -68,7 +69,7 @@ class Abstraction(Result):
 
     @cached_property
     def _prefixes(self) -> list[str]:
-        return [str(name).replace("(", "[").replace(")", "]") for name in self.names]
+        return [bracketed(name) for name in self.names]
 
     def _substitution(self, group: int) -> dict[sp.Symbol, sp.Expr]:
         kind = self.network.kinds[self.kind_of[group]]
@@ -118,6 +119,7 @@ def aggregate(network: Network, partition: Any, *, nominal: str = "group") -> Ab
     if nominal not in ("group", "network"):
         raise InputError(f"nominal must be 'group' or 'network', not {nominal!r}.")
     partition = as_partition(network, partition)
+    _require_distinct_prefixes(partition)
     kind_of = _group_kinds(partition)
     count = len(kind_of)
     if nominal == "group":
@@ -142,6 +144,17 @@ def require_one_family(partition: Partition, kind_of: Ints) -> None:
             f"Agent {network.names[agent]!r} has other states or outputs than the rest of group "
             f"{partition.names[group]!r}. Give each such kind of agent groups of its own."
         )
+
+
+def _require_distinct_prefixes(partition: Partition) -> None:
+    owners: dict[str, Hashable] = {}
+    for name in partition.names:
+        if (prefix := bracketed(name)) in owners:
+            raise InputError(
+                f"The groups {owners[prefix]!r} and {name!r} would both be {prefix} in the small model, "
+                "which writes round brackets as square ones. Rename one of them."
+            )
+        owners[prefix] = name
 
 
 def _group_kinds(partition: Partition) -> Ints:

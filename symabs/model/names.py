@@ -69,6 +69,11 @@ def names_of(agents: Any) -> Sequence[Hashable]:
     return names
 
 
+def bracketed(name: Hashable) -> str:
+    """A name for use in a flat model's variables. Round brackets are kept for the likes of hat(x)."""
+    return str(name).replace("(", "[").replace(")", "]")
+
+
 def _spelling(name: Hashable) -> Hashable:
     text = unicodedata.normalize("NFC", str(name)).strip()
     number = whole_number(text)

@@ -44,3 +44,10 @@ def test_bad_partitions(groups, message):
     first, second = sa.Agent({x: w}, coupled={w: x}), sa.Agent({x: v, v: w}, coupled={w: x})
     with pytest.raises(sa.InputError, match=message):
         sa.aggregate(sa.Network([first, first, second], nx.path_graph(3)), groups)
+
+
+def test_groups_whose_variables_would_share_a_name_are_refused():
+    network = sa.Network(sa.Agent({x: -x}), np.zeros((2, 2)))
+    with pytest.raises(sa.InputError, match=r"'a\(1\)' and 'a\[1\]'.*Rename"):
+        sa.aggregate(network, {"a(1)": [0], "a[1]": [1]})
+    assert list(sa.aggregate(network, {"a(1)": [0], "a[2]": [1]}).reduced.outputs) == ["a[1].x", "a[2].x"]
