@@ -8,13 +8,14 @@ from scipy import sparse
 
 from symabs.certification.refinement import ROLES, Block, Guide, Refinement, Table
 from symabs.model import Agent, hat
+from symabs.model.names import bracketed
 from symabs.proof.composition import Assembly
 from symabs.proof.subsystem import Part, column, enclosed
 
 
 def reduced_symbols(part: Part) -> dict[sp.Symbol, sp.Symbol]:
     """From hat(x) to "name.x", for the abstraction's states and inputs."""
-    return {hat(v): sp.Symbol(f"{_prefix(part)}.{v}") for v in (*part.model.states, *part.model.inputs)}
+    return {hat(v): sp.Symbol(f"{bracketed(part.name)}.{v}") for v in (*part.model.states, *part.model.inputs)}
 
 
 def reduced_model(assembly: Assembly) -> Agent:
@@ -30,7 +31,9 @@ def reduced_model(assembly: Assembly) -> Agent:
         model = part.model
         own = own | dict(zip(map(hat, model.coupled), list(received)[rows], strict=True))
         dynamics |= {own[hat(x)]: f.xreplace(own) for x, f in zip(model.states, part.model_dynamics, strict=True)}
-        outputs |= {f"{_prefix(part)}.{name}": y.xreplace(part.hats).xreplace(own) for name, y in model.outputs.items()}
+        outputs |= {
+            f"{bracketed(part.name)}.{name}": y.xreplace(part.hats).xreplace(own) for name, y in model.outputs.items()
+        }
         inputs += [own[hat(u)] for u in model.inputs]
         limits |= {own[hat(v)]: model.range_of(v) for v in (*model.states, *model.inputs)}
     signals = {s: part.operating[s.name] for part in parts for s in part.signals}
@@ -90,7 +93,3 @@ def _partners(part: Part, role: str) -> dict[str, str]:
 
 def _names(agents: list[Any], role: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(str(v) for agent in agents for v in getattr(agent, role)))
-
-
-def _prefix(part: Part) -> str:
-    return part.name.replace("(", "[").replace(")", "]")

@@ -10,6 +10,7 @@ from symabs._values import Floats, FrozenMap, Ints
 from symabs.errors import ModelError
 from symabs.model import Agent, Network
 from symabs.model.coupling import off_diagonal
+from symabs.model.names import bracketed
 from symabs.proof.evaluation import Evaluator
 from symabs.proof.intervals import Interval, where
 from symabs.proof.matrices import inverse, product
@@ -65,7 +66,7 @@ class LinearSystem:
 
 
 def qualified(owner: Hashable, name: str) -> str:
-    return f"{owner}.{name}".replace("(", "[").replace(")", "]")
+    return bracketed(f"{owner}.{name}")
 
 
 def enclose(source: Matrices | Network) -> LinearSystem:
