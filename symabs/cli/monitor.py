@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from symabs.cli.console import print_json, say, working
+from symabs.cli.file_options import table_options
 
 
 @click.command(short_help="Judge a recorded trace against a formula.")
@@ -14,11 +15,11 @@ from symabs.cli.console import print_json, say, working
 @click.option("--step", type=float, help="The time between two rows.  [default: from the column of times, else 1]")
 @click.option("--time", metavar="COLUMN", help="The column of times, if its name does not tell.")
 @click.option("--unit", type=click.Choice(["s", "min", "h", "d"]), help="The formula's unit, if the times are dates.")
-@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file leaves it open.")
-@click.option("--encoding", metavar="NAME", help="The text encoding, if the file leaves it open.")
+@table_options
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-def monitor(spec: str, file: Path, step: float | None, time: Any, unit: Any, as_json: bool, **reading: Any) -> None:
+def monitor(
+    spec: str, file: Path, step: float | None, time: Any, unit: Any, as_json: bool, reading: dict[str, Any]
+) -> None:
     """Judge the formula SPEC at the first row of the table FILE, which has a column for each name in it.
 
     The exit status is 1 if the formula is violated, and 0 if it is satisfied or the trace is too short to tell.
