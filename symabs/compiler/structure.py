@@ -21,7 +21,7 @@ class CompiledAgent:
 
     `input_matrix` is β = ∂f/∂u, `coupling_matrix` is B = ∂f/∂w and `output_matrix` is C = ∂y/∂x. `drift`
     is α, the dynamics at u = w = 0. The CasADi functions take the columns (x, u, w, signals,
-    disturbances, parameters), or (x, parameters) for the two kinds of output.
+    disturbances, parameters), or (x, parameters) for the outputs.
     """
 
     agent: Agent
@@ -61,10 +61,6 @@ class CompiledAgent:
     @cached_property
     def dynamics_jacobian(self) -> "casadi.Function":
         return to_casadi(self.state_matrix, self._arguments, name="dynamics_jacobian")
-
-    @cached_property
-    def coupled_outputs(self) -> "casadi.Function":
-        return to_casadi(list(self.agent.coupled.values()), [self.agent.states, self.agent.parameters], name="coupled")
 
     @cached_property
     def outputs(self) -> "casadi.Function":
