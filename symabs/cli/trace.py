@@ -7,7 +7,7 @@ import numpy as np
 from symabs._values import Floats, number
 from symabs.errors import InputError
 from symabs.reading import Table
-from symabs.reading.series import _time_columns
+from symabs.reading.series import column_values, has_times
 
 _JITTER = 0.02  # of a step, for times that were rounded when they were written
 
@@ -19,20 +19,13 @@ def read_samples(
     if not len(table) or not names:
         raise InputError(f"{table.source} has no rows under its header." if names else "The formula names no column.")
     step = None if step is None else number(step, "--step", above=0)
-    if time is None and unit is None and not _has_times(table):
-        trace = {name: table._numbers(table._index(name), truth=True) for name in names}
+    if time is None and unit is None and not has_times(table):
+        trace = {name: column_values(table, name) for name in names}
         note = "No column of times was found, so the rows are 1 apart. Give --step or --time if they are not."
         return trace, step or 1.0, [note] * (step is None)
     signals = table.signals({name: name for name in names}, time=time, unit=unit)
     times = signals[names[0]].times
     return {name: signal.values for name, signal in signals.items()}, _step(table.source, times, step), []
-
-
-def _has_times(table: Table) -> bool:
-    try:
-        return bool(_time_columns(table))
-    except InputError:
-        return False
 
 
 def _step(source: str, times: Floats, given: float | None) -> float:

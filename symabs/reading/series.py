@@ -107,6 +107,19 @@ def read_signals(table: "Table", columns: Any, time: str | None, hold: Any, unit
     return signals
 
 
+def has_times(table: "Table") -> bool:
+    """Whether the table has times that can be found without being named."""
+    try:
+        return bool(_time_columns(table))
+    except InputError:
+        return False
+
+
+def column_values(table: "Table", column: str) -> Floats:
+    """A column as a signal reads it, with TRUE as 1, for a table that has no times."""
+    return table._numbers(table._index(column), truth=True)
+
+
 def _time_columns(table: "Table") -> list[int]:
     """The column of times, or one of dates and one of clock times."""
     firsts = [_numeric_date(table._cells(i, "")[0]) for i in range(len(table.columns))]
