@@ -52,10 +52,15 @@ def legend(axes: Any, handles: Sequence[Any], labels: Sequence[Any]) -> None:
         low, high = axes.get_ylim()
         axes.set_ylim(low, high + (0.02 + 0.09 * -(-len(names) // columns)) * (high - low))
         style = {"fontsize": "small", "frameon": False, "columnspacing": 1.0, "handlelength": 1.5}
-        made = axes.legend(handles, ["-"] * len(handles), loc="upper left", ncols=columns, **style)
-        # Set afterwards, since Matplotlib drops a label that starts with "_".
-        for text, name in zip(made.get_texts(), names, strict=True):
-            text.set(text=name, **LITERAL)
+        literal_legend(axes, handles, names, loc="upper left", ncols=columns, **style)
+
+
+def literal_legend(axes: Any, handles: Sequence[Any], names: Sequence[str], **style: Any) -> None:
+    """A legend that shows each name as it is."""
+    made = axes.legend(handles, ["-"] * len(handles), **style)
+    # Set afterwards, since Matplotlib drops a label that starts with "_".
+    for text, name in zip(made.get_texts(), names, strict=True):
+        text.set(text=name, **LITERAL)
 
 
 def name_ticks(axis: Any, names: Sequence[Any], places: Any = None) -> None:

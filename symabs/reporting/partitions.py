@@ -13,7 +13,9 @@ from scipy import sparse
 from symabs._values import Floats
 from symabs.errors import InputError
 from symabs.partitioning import Partition
+from symabs.reporting.drawing import clipped, literal_legend
 from symabs.reporting.layout import layout
+from symabs.reporting.tables import counted
 
 _MOST_NAMED = 40
 _MOST_IN_LEGEND = 20
@@ -65,10 +67,12 @@ def _graph(axes: Any, partition: Partition, links: sparse.coo_array, points: Flo
             axes.annotate(_text(name), point, ha="center", va="center", fontsize=7)
     if len(colours) <= _MOST_IN_LEGEND:
         handles = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours]
-        names = [f"{_text(name)} ({size:,})" for name, size in zip(partition.names, partition.sizes, strict=True)]
-        axes.legend(handles, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+        names = [f"{clipped(name, 24)} ({size:,})" for name, size in zip(partition.names, partition.sizes, strict=True)]
+        literal_legend(
+            axes, handles, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small"
+        )
     proved = ", proved least" if partition.optimal else ""
-    groups = f"{len(colours):,} group{'s' * (len(colours) > 1)}"
+    groups = counted(len(colours), "group")
     note = "\nA larger dot has more of it" if residuals.any() else ""
     axes.set_title(f"{groups}, residual {partition.residual:.4g}{proved}{note}", fontsize="medium")
     axes.set_aspect("equal", adjustable="datalim")

@@ -36,3 +36,9 @@ def test_bad_arguments_are_named(ring):
     for options, message in (({"ax": 3}, "axes"), ({"positions": {0: (0, 0)}}, "agent 1"), ({"positions": [1]}, "30")):
         with pytest.raises(sa.InputError, match=message):
             ring.partition.plot(**options)
+
+
+def test_the_legend_shows_names_as_they_are():
+    axes = sa.find_partition(nx.path_graph(2), {"_a": [0], "$\\b{$": [1]}).plot(ax=plt.subplots()[1])
+    axes.figure.canvas.draw()
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["_a (1)", "$\\b{$ (1)"]
