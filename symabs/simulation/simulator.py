@@ -117,6 +117,7 @@ def simulate(
         try:
             driver.march(start, planner, show)
         except SimulationError as error:
+            watch.notes.append(f"This run ended early. {error}")
             error.run = result()
             raise
     if watch.covered_until is not None and not QUIET.get():

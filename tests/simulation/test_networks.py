@@ -139,6 +139,7 @@ def test_a_solution_that_ends_names_time_and_agent_and_keeps_the_run(rate, capfd
         sa.simulate(network, initial={x: 1}, duration=3, step=0.3)
     assert caught.value.run.time.tolist() == [0, 0.3, 0.6, 0.9]
     assert np.isfinite(caught.value.run.states).all()
+    assert caught.value.run.notes == (f"This run ended early. {caught.value}",)
     assert capfd.readouterr() == ("", "")
 
 
