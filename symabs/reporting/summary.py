@@ -95,6 +95,7 @@ class Summary:
             "within_bounds": not self.excess if checked or self.excess else None,
             "satisfied": run and run.satisfied,
             "robustness": run and run.robustness,
+            "violation": run and run.violation,
             "verdict": self.verdict,
             "notes": list(run.notes) if run else [],
         }
@@ -127,7 +128,8 @@ class Summary:
 def specification_line(run: Run) -> str:
     """What became of the specification. Empty without one."""
     word = {True: "met", False: "missed", None: "undecided"}[run.satisfied]
-    return "" if run.robustness is None else f"{word} (robustness {run.robustness:.4g})"
+    soft = "" if run.violation is None else f", violation at most {rounded_up(run.violation)}"
+    return "" if run.robustness is None else f"{word} (robustness {run.robustness:.4g}{soft})"
 
 
 def controller_facts(controller: Controller, time_unit: str = "") -> dict[str, str]:

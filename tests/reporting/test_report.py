@@ -129,6 +129,8 @@ def test_a_soft_controllers_miss_and_an_uncovered_stretch_are_reported():
     run = replace(sa.simulate(controller, initial={x: 1}, duration=2), covered_until=1.0)
     page = render_report(Summary(sa.Study(run), run, ""))
     assert re.search('verdict failed">.*leaves the certificate at t = 1.*miss the specification.*is soft', page)
+    assert run.violation >= 1 and f"violation at most {rounded_up(run.violation)}" in page
+    assert Summary(sa.Study(run), run, "").figures()["violation"] == run.violation
     assert "not covered" in page and "nan" not in re.sub('src="[^"]*"', "", page)
 
 
