@@ -1,6 +1,6 @@
 """Functions of class K: proof that an expression is one, bounds on its inverse, and the decay that it drives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,15 @@ def value_of(function: sp.Expr, arguments: Any) -> Interval:
     """A function of `S` at exact numbers."""
     values = Evaluator({S: Interval(arguments)})(function)
     return values.map(lambda ends: np.broadcast_to(ends, np.shape(arguments)))
+
+
+def of_norm(function: sp.Expr, vector: Iterable[sp.Expr]) -> sp.Expr:
+    """A function of `S` at the Euclidean norm of a vector."""
+    entries = list(vector)
+    if len(entries) != 1:
+        return sp.S(function.xreplace({S: sp.sqrt(sp.Add(*(entry**2 for entry in entries)))}))
+    real = sp.Dummy(real=True)  # so that an even power loses its Abs
+    return function.xreplace({S: abs(real)}).xreplace({real: entries[0]})
 
 
 def require_class_k(function: sp.Expr, name: str, require: Callable[[Inequality], None], *, unbounded: bool) -> None:

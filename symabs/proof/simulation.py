@@ -26,7 +26,7 @@ from symabs.proof.enclosure import enclose
 from symabs.proof.evaluation import Evaluator
 from symabs.proof.inequality import Inequality, Witness, check_inequality
 from symabs.proof.intervals import Interval, stack
-from symabs.proof.monotone import Descent, S, inverse_above, require_class_k, value_of
+from symabs.proof.monotone import Descent, S, inverse_above, of_norm, require_class_k, value_of
 from symabs.proof.polynomials import Ranges, intervals_of
 
 # Gives the witness of an inequality, which it also gets by a name that is fixed for saved files.
@@ -154,18 +154,11 @@ def check_definition(candidate: Candidate, source: Source, effort: float = 1.0) 
 
     ledger.require("offset", Inequality(c.offset, box, condition="Δ ≥ 0"))
     errors = [y - y_hat for y, y_hat in zip(real, small, strict=True)]
-    ledger.require("outputs", Inequality(c.function - _of_norm(c.floor, errors), box, condition=OUTPUT_CONDITION))
+    ledger.require("outputs", Inequality(c.function - of_norm(c.floor, errors), box, condition=OUTPUT_CONDITION))
     change = sp.Add(*(slope * rate for slope, rate in zip(gradient, rates, strict=True)))
-    allowed = -c.decay.xreplace({S: c.function}) + _of_norm(c.input_gain, inputs) + c.offset
+    allowed = -c.decay.xreplace({S: c.function}) + of_norm(c.input_gain, inputs) + c.offset
     ledger.require("derivative", Inequality(allowed - change, box, condition=DECAY_CONDITION))
     return ledger.witnesses
-
-
-def _of_norm(function: sp.Expr, vector: list[sp.Expr]) -> sp.Expr:
-    if len(vector) != 1:
-        return sp.S(function.xreplace({S: sp.sqrt(sp.Add(*(entry**2 for entry in vector)))}))
-    real = sp.Dummy(real=True)  # so that an even power loses its Abs
-    return function.xreplace({S: abs(real)}).xreplace({real: vector[0]})
 
 
 def _require_continuous(expressions: Any, variables: Any, box: Ranges, condition: str) -> None:

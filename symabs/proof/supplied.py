@@ -16,9 +16,10 @@ from symabs.proof.enclosure import enclose
 from symabs.proof.evaluation import Evaluator
 from symabs.proof.inequality import Inequality
 from symabs.proof.intervals import Interval
+from symabs.proof.monotone import S, of_norm
 from symabs.proof.subsystem import Part, column, is_defined
 
-SIZE = sp.Symbol("s")
+SIZE = S
 """The argument of ν, η and ρ."""
 
 
@@ -61,14 +62,14 @@ def inequalities(part: Part, storage: SuppliedStorage) -> dict[str, Inequality]:
     box |= dict.fromkeys([*received, *model_received], (-storage.reach, storage.reach))
     rate = jacobian([value], [*system.states, *map(hat, model.states)]) * part.closed_loop.col_join(part.model_dynamics)
     errors = (part.W * received - part.W_hat * model_received).col_join(part.sent_error)
-    allowed = _of_norm(storage.rho, map(hat, model.inputs)) + storage.Delta + sum(errors.T * storage.X * errors)
+    allowed = of_norm(storage.rho, map(hat, model.inputs)) + storage.Delta + sum(errors.T * storage.X * errors)
     expressions = {
-        "ν(|h − ĥ|) ≤ V": value - _of_norm(storage.nu, part.output_error),
+        "ν(|h − ĥ|) ≤ V": value - of_norm(storage.nu, part.output_error),
         "dissipation inequality": allowed - storage.eta.xreplace({SIZE: value}) - rate[0],
     }
     if np.isinf(storage.tube).any() and system.coupled:
         gain = sp.Rational(storage.sent_gain)
-        expressions["bounded internal outputs"] = gain * (value + 1) - _of_norm(SIZE**2, part.sent_error)
+        expressions["bounded internal outputs"] = gain * (value + 1) - of_norm(SIZE**2, part.sent_error)
     return {name: Inequality(g.xreplace(part.in_errors), box, condition=name) for name, g in expressions.items()}
 
 
@@ -85,7 +86,7 @@ def require_defined(part: Part, storage: SuppliedStorage, effort: float) -> None
 
 def forcing(part: Part, storage: SuppliedStorage, effort: float) -> float:
     """The greatest ρ(|û|) + Δ on the operating region, or 0 if that is more."""
-    terms = [_of_norm(storage.rho, map(hat, part.model.inputs)), storage.Delta]
+    terms = [of_norm(storage.rho, map(hat, part.model.inputs)), storage.Delta]
     return float(np.maximum(part.ranges(terms, part.known, effort).sum().hi, 0.0))
 
 
@@ -119,11 +120,3 @@ def inverse_at(function: sp.Expr, value: float) -> float:
         first = int(reached.argmax())
         low, high = exponents[max(first - 1, 0)], exponents[first]
     return float(sizes[first])
-
-
-def _of_norm(function: sp.Expr, entries: Any) -> sp.Expr:
-    items = list(entries)
-    if len(items) != 1:
-        return function.xreplace({SIZE: sp.sqrt(sp.Add(*(item**2 for item in items)))})
-    real = sp.Dummy(real=True)
-    return function.xreplace({SIZE: sp.Abs(real)}).xreplace({real: items[0]})
