@@ -139,3 +139,12 @@ def test_a_certificate_of_plain_matrices_is_reported_without_a_run():
     page = render_report(Summary(sa.Study(certificate), None, ""))
     assert "Nothing was simulated" in page and "2 states, 1 input, 2 outputs" in page and "drift" not in page
     assert all(rounded_up(bound) in page for bound in certificate.output_bounds)
+
+
+def test_an_output_without_a_group_has_its_target_dashed():
+    certificate = sa.abstract_linear((np.diag([-1.0, -5]), np.ones((2, 1)), np.eye(2)), order=1, input_bound=1)
+    controller = sa.synthesize(certificate, "eventually[0,2] y0 >= 0.25", step=0.5, horizon=4)
+    run = sa.simulate(controller, initial={certificate.states: 0}, duration=2)
+    grid = run.plot(ax=Figure().subplots(2, 2))
+    dashed = [[line.get_ydata()[0] for line in axes.lines if line.get_linestyle() == "--"] for axes in grid.flat]
+    assert dashed == [[0.25], [0.25], [], []]
