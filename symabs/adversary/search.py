@@ -125,7 +125,8 @@ def _arguments(dynamics: ErrorDynamics, course: Course, first: Floats) -> dict[s
     loop = dynamics.loop
     guide: Any = loop.guide
     count, table, inputs = len(loop.agents), guide.layout["inputs"], len(guide.model.inputs)
-    start = (guide.lift @ course.states[0] + _initial_error(dynamics, first)).reshape(count, -1)
+    small = guide.projection @ (guide.lift @ course.states[0])
+    start = (guide.lift @ small + _initial_error(dynamics, first)).reshape(count, -1)
 
     def held(values: Floats) -> Callable[[float], Floats]:
         return Held(course.times, values)

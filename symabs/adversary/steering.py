@@ -44,13 +44,20 @@ class Steering:
             objective += dynamics.push((own[:, 0] + own[:, -1]) / 2, drive[:, k], noise[:, k], weights[:, k])
         variables = ca.vertcat(*map(ca.vec, scaled))
         rows = ca.DM(self.region.rows.reshape(-1, len(self.states))) @ states
+        # A run can't start everywhere: the decaying modes of a linear abstraction start at rest.
+        guide: Any = dynamics.loop.guide
+        barred = np.eye(len(self.states)) - (guide.projection @ guide.lift).toarray()
+        _, sizes, directions = np.linalg.svd(barred)
+        # The singular values of a projector are 0, or at least 1.
+        at_rest = ca.DM(directions[sizes > 0.5].reshape(-1, len(self.states))) @ states[:, 0]
+        self._equations = (points - 1) * len(self.states) + at_rest.numel()
         program = {
             "x": variables,
             "p": ca.vertcat(lengths, ca.vec(noise), ca.vec(weights), chosen),
             # The small penalty picks one course among those that push alike, as where a position has no box.
             "f": -objective / (certificate.bound or 1.0)
             + 1e-4 * ca.sum1(ca.sqrt(1 + variables**2)) / variables.numel(),
-            "g": ca.vertcat(*defects, ca.vec(rows)),
+            "g": ca.vertcat(*defects, at_rest, ca.vec(rows)),
         }
         settings = {"print_level": 0, "sb": "yes", "max_iter": 150, "tol": 1e-6, "bound_relax_factor": 0}
         settings["mu_init"] = 1e-5  # a stronger barrier would pull the first guess into the middle
@@ -74,7 +81,7 @@ class Steering:
                 [((v - m) / s).ravel() for v, m, s in zip(parts, self._middles, self._sizes, strict=True)]
             )
 
-        limits = np.concatenate([np.zeros((points - 1) * len(self.states)), np.tile(self.region.limits, points)])
+        limits = np.concatenate([np.zeros(self._equations), np.tile(self.region.limits, points)])
         result = self._solver(
             x0=packed(np.repeat(course.states, _DEGREE, axis=0)[:points], course.drive),
             p=np.concatenate([np.diff(course.times), course.disturbances.ravel(), integrals.ravel(), chosen]),

@@ -50,3 +50,11 @@ def test_a_push_that_is_flat_in_the_middle_is_found():
     agent = sa.Agent({x: -a * x**5 + u}, inputs=[u])
     certificate = sa.certify(pair(agent, a=[1, 1.5]), operating={x: (-0.5, 0.5), u: (-1, 1)}, gain=2)
     assert sa.stress(certificate, targets=1).max_error == pytest.approx(0.25 * 0.5**5 / (2 + 5 * 0.5**4), rel=0.03)
+
+
+@pytest.mark.parametrize("feedback", [False, True])
+def test_a_truncated_linear_model_is_stressed_from_rest(feedback):
+    rod = 10 * (np.eye(8, k=1) + np.eye(8, k=-1) - 2 * np.eye(8)), 10 * np.eye(8, 1), np.eye(1, 8, 3)
+    found = sa.stress(sa.abstract_linear(rod, order=2, input_bound=100, feedback=feedback))
+    assert not found.run.abstract_states[0].any()
+    assert 0.8 <= found.share <= 1  # a bang-bang input attains the bound
