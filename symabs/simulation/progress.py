@@ -1,6 +1,7 @@
 """A progress bar on standard error, for work that turns out to be long."""
 
 import contextlib
+import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -16,7 +17,9 @@ def progress_bar(what: str, total: float, wanted: bool | None) -> Iterator[Calla
     """Yield a function that takes how much is done. With `wanted` None, a terminal or notebook gets a bar after 2 s."""
     if not isinstance(wanted, bool | None):
         raise InputError(f"progress must be True, False or None, not {wanted!r:.60}.")
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    # In a notebook Rich draws with ipywidgets, and warns if that is missing.
+    widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets") is not None
+    watched = widgets or bool(sys.stderr and sys.stderr.isatty())
     due = time.monotonic() + (0 if wanted else _PATIENCE if wanted is None and watched else float("inf"))
     bar: Any = None
 
@@ -27,7 +30,8 @@ def progress_bar(what: str, total: float, wanted: bool | None) -> Iterator[Calla
             from rich.progress import Progress
 
             options = {"transient": not wanted, "redirect_stdout": False, "redirect_stderr": False}
-            bar = Progress(console=Console(stderr=True), **options)  # type: ignore[arg-type]
+            console = Console(stderr=True, force_jupyter=None if widgets else False)
+            bar = Progress(console=console, **options)  # type: ignore[arg-type]
             bar.add_task(what, total=total)
             bar.start()
         if bar is not None:

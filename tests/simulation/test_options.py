@@ -1,6 +1,7 @@
 """Hardware, recording, progress, and runs that end early."""
 
 import pickle
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -165,3 +166,14 @@ def test_progress_goes_to_standard_error_when_asked(capsys):
 def test_bad_options_are_named(change, message):
     with pytest.raises(sa.InputError, match=message):
         sa.simulate(ADDER, initial={x: 0}, duration=1, **change)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wanted", [None, True])
+def test_a_notebook_without_widgets_gets_no_warning(monkeypatch, capsys, wanted):
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    monkeypatch.setattr("symabs.simulation.progress._PATIENCE", 0)
+    sa.simulate(ADDER, initial={x: 0}, duration=1, progress=wanted)
+    assert ("100%" in capsys.readouterr().err) == bool(wanted)
