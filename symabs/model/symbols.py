@@ -64,6 +64,15 @@ def entries(value: Any) -> list[Any]:
     return [value]
 
 
+def header_key(name: str) -> str:
+    """A column's name without what people vary: letter case, and spaces or hyphens for underscores."""
+    return "_".join(name.casefold().removeprefix("#").replace("_", " ").replace("-", " ").split())
+
+
+class Header(str):
+    """A key that was taken from a table's header, and so may spell its variable in another way."""
+
+
 def by_name(values: Any, known: Iterable[Any], what: str) -> dict[str, Any]:
     """A user's mapping keyed by variables or their names, keyed by name. Unknown keys are refused."""
     if values is None:
@@ -74,11 +83,14 @@ def by_name(values: Any, known: Iterable[Any], what: str) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for key, value in values.items():
         name = name_of(key)
+        if name not in names and isinstance(key, Header):
+            alike = {other for other in names if header_key(other) == header_key(key)}
+            name = alike.pop() if len(alike) == 1 else name
         if name not in names:
             raise InputError(f"{what} names {name!r}, which it can't take here. {suggest(name, names)}")
         if name in result:
             raise InputError(f"{what} names {name!r} twice.")
-        result[name] = value
+        result[str(name)] = value
     return result
 
 

@@ -14,6 +14,7 @@ from symabs._shown import Shown
 from symabs._values import Floats, Ints, frozen, listing, suggest
 from symabs.errors import InputError
 from symabs.model.names import Positions, names_of
+from symabs.model.symbols import Header, header_key
 from symabs.reading.numbers import Stored, is_ambiguous, is_number, settle, value_of
 from symabs.reading.series import Signal, read_signals
 from symabs.reading.sheet import Sheet, is_text
@@ -138,7 +139,8 @@ class Table(Shown):
         """The column of each variable."""
         if columns is None:
             rest = [i for i, name in enumerate(self.columns) if name and i not in without and not self._is_counter(i)]
-            return {_UNIT.sub("", self.columns[i]) or self.columns[i]: self._index(self.columns[i]) for i in rest}
+            titles = [self.columns[i] for i in rest]
+            return {Header(_UNIT.sub("", title) or title): self._index(title) for title in titles}
         if not isinstance(columns, Mapping):
             several = isinstance(columns, Iterable) and not isinstance(columns, str)
             columns = {item: getattr(item, "name", item) for item in (columns if several else [columns])}
@@ -292,8 +294,3 @@ def _is_units(row: list[str], below: list[str]) -> bool:
     pairs = zip_longest(row, below, fillvalue="")
     marked = row[0] in ("", "-") or bool(_UNIT.fullmatch(row[0]))
     return marked and all(cell in ("", "-") or _UNIT.fullmatch(cell) or is_number(value) for cell, value in pairs)
-
-
-def header_key(name: str) -> str:
-    """A column's name without what people vary: letter case, and spaces or hyphens for underscores."""
-    return "_".join(name.casefold().removeprefix("#").replace("_", " ").replace("-", " ").split())

@@ -12,10 +12,11 @@ from scipy import sparse
 from symabs._values import listing
 from symabs.errors import InputError
 from symabs.model.names import typed, whole_number
+from symabs.model.symbols import header_key
 from symabs.reading.meaning import Edges, Matrix, Request, square
 from symabs.reading.numbers import is_number, value_of
 from symabs.reading.sheet import Sheet, is_text
-from symabs.reading.table import Table, header_key, table_of
+from symabs.reading.table import Table, table_of
 from symabs.reading.text import MOST_CELLS, limit, option
 from symabs.reading.workbook import frame_sheet, read_sheet
 

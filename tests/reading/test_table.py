@@ -1,4 +1,5 @@
 import pytest
+import sympy as sp
 
 import symabs as sa
 
@@ -51,3 +52,13 @@ def test_a_fault_is_named_with_its_place(tmp_path, content, message):
         zones = table(tmp_path, content)
         zones.names("zone", unique=True, among=["Café", "Hall", "Bar"])
         zones.numbers("floor_area", above=0)
+
+
+@pytest.mark.parametrize("header", ["air_speed", "Air Speed (m/s)", "AIR-SPEED"])
+def test_signals_reach_their_variables_however_the_header_spells_them(tmp_path, header):
+    (tmp_path / "wind.csv").write_text(f"Time,{header}\n0,2\n1,4\n")
+    x, speed = sp.symbols("x air_speed")
+    agent, signals = sa.Agent({x: speed}, signals=[speed]), sa.read_table(tmp_path / "wind.csv").signals()
+    assert sa.simulate(agent, initial={x: 0}, signals=signals, duration=1).states[-1, 0, 0] == pytest.approx(3)
+    with pytest.raises(sa.InputError, match="Did you mean 'air_speed'"):
+        sa.simulate(agent, initial={x: 0}, signals={"Air_speed": 1}, duration=1)
