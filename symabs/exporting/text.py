@@ -62,7 +62,8 @@ def _risky(text: str) -> bool:
 
 def comment(text: Any) -> str:
     """Plain ASCII on one line, which can neither end a comment nor start one."""
-    plain = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in str(text))
+    spelt = re.sub("([A-Za-z])\u0302", r"hat(\1)", str(text))
+    plain = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in spelt)
     return re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", plain)
 
 

@@ -189,3 +189,11 @@ study = sa.Study(controller, initial={x: 1}, duration=3, signals={"go": lambda t
     assert CliRunner().invoke(main, ["export", "absent.py"]).exit_code == 2
     with pytest.raises(sa.InputError, match="Can't write"):
         sa.export(sa.Agent({x: -x}), "my tanks.py")
+
+
+def test_the_header_of_a_linear_abstraction_is_readable(tmp_path):
+    system = np.diag([-1.0, -9.0]), np.ones((2, 1)), np.ones((1, 2))
+    sa.export(sa.abstract_linear(system, order=1, input_bound=1), tmp_path, name="lag")
+    header = (tmp_path / "lag_model.h").read_text()
+    assert "P hat(x)" in header and "<U+" not in header
+    assert "It reads interface_u0" in header and "lag_evaluate computes that" in header
