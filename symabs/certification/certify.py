@@ -153,7 +153,11 @@ def _out_of_reach(proof: Proof, tolerance: float, advice: str) -> CertificationE
 def _gain_advice(search: Search, gain: float) -> str:
     for factor in (2, 4, 8, 32):
         other = float(f"{(gain or _natural_rate(search)) * factor:.3g}")
-        if isinstance(_attempt(search, other), Proof):
+        if isinstance(proof := _attempt(search, other), Proof):
+            try:
+                proof.require_input_limits()
+            except CertificationError:
+                return f" A bound was proved with gain={other:g}, but not that the inputs keep to their limits."
             return f" A bound was proved with gain={other:g}."
     return ""
 
