@@ -189,7 +189,9 @@ def _interface(interface: Interface) -> Iterator[str]:
     for index, law in enumerate(interface.laws[:_MOST_KINDS]):
         if len(interface.laws) > 1:
             yield f"Law {index + 1} of {len(interface.laws):,}: {counted(len(law.members), 'agent')}"
-        yield _laws(dict(zip(law.agent.inputs, law.inputs, strict=True))) or "No inputs."
+        gains = {k: v for k, v in law.constants.items() if k.name.startswith("gain(")}
+        shared = {k: sp.Float(v[0]) for k, v in gains.items() if min(v) == max(v)}
+        yield _laws(dict(zip(law.agent.inputs, law.inputs, strict=True)) | shared) or "No inputs."
 
 
 @_blocks.register

@@ -195,3 +195,8 @@ def test_displays_do_not_grow_with_the_network():
 def test_a_display_loads_no_plotting_library():
     code = "import sys, symabs as sa; sa.formula('x >= 1')._repr_markdown_(); print('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+def test_an_interface_shows_the_value_of_its_gain(ring):
+    shown = sa.certify(ring, operating={"x": (16, 22), "u": (0, 5)}, gain=2.5).interface._repr_markdown_()
+    assert "&= 2.5" in shown
