@@ -70,10 +70,13 @@ def normal_form(formula: f.Formula, leaf: Callable[[f.Term, f.Term, bool, str], 
             return Sweep(formula.strong != positive, 1, 1, visit(formula.operand), None, formula.back, True)
         case f.Predicate(left=left, right=right):
             relation = formula.relation if positive else _OPPOSITE[formula.relation]
-            pairs = {">": [(left, right)], "<": [(right, left)]}.get(relation[0], [(left, right), (right, left)])
             text = f"{left} {relation} {right}"
-            sides = tuple(leaf(high, low, relation in ("<", ">", "!="), text) for high, low in pairs)
-            return sides[0] if len(sides) == 1 else Gate(relation == "==", sides)
+            if relation == "!=":
+                # One comparison, so that the agents of a group may lie on different sides.
+                return leaf(abs(left - right), f.Constant(0.0), True, text)
+            pairs = {">": [(left, right)], "<": [(right, left)]}.get(relation[0], [(left, right), (right, left)])
+            sides = tuple(leaf(high, low, relation in ("<", ">"), text) for high, low in pairs)
+            return sides[0] if len(sides) == 1 else Gate(True, sides)
     raise TypeError(formula)
 
 

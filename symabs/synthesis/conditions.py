@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from symabs.certification.base import Region
 from symabs.logic.affine import Linear, symbolic
 from symabs.model import Agent
 from symabs.synthesis.curves import Curve
-from symabs.synthesis.plant import Plant, affine_parts, decimal, floats, fractions
+from symabs.synthesis.plant import Plant, affine_parts, decimal, floats, fractions, scale_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,8 @@ class Condition:
     """g = state · x + command · q + signals · d + constant − outputs · margins must be at least 0.
 
     `exact` has the weights of (x, q, d, 1) as fractions, if they are rational. A nonlinear condition has a
-    `curve` in (x, q, d, the outputs' errors), and its weights are 1 for the variables that occur.
+    `curve` in (x, q, d, the outputs' errors), and its weights are 1 for the variables that occur. g is the formula's
+    own difference times a factor in the range `stretch`, which is how an input's scale is multiplied out.
     """
 
     text: str
@@ -34,6 +35,7 @@ class Condition:
     outputs: Floats
     exact: Any = None
     curve: Curve | None = None
+    stretch: tuple[float, float] = (1.0, 1.0)
 
     @cached_property
     def moves(self) -> bool:
@@ -53,8 +55,8 @@ class Condition:
 class Conditions:
     """Makes the conditions of one plant."""
 
-    def __init__(self, model: Agent, plant: Plant) -> None:
-        self.model, self.plant = model, plant
+    def __init__(self, model: Agent, plant: Plant, box: Floats) -> None:
+        self.model, self.plant, self._box = model, plant, box
         self._variables = (*model.states, *model.inputs)
         self._own = {variable.name: variable for variable in self._variables} | dict(model.outputs)
         self._made_for: dict[Any, Condition] = {}
@@ -76,7 +78,10 @@ class Conditions:
         weights = np.array([abs(float(piece.weights.get(name, 0))) for name in model.outputs])
         expression = sp.Add(*(addend * factor for addend in sp.Add.make_args(symbolic(piece, values))))
         if not piece.curved and (made := self._linear(piece.text, expression, piece.strict, signals, weights)):
-            return made
+            if factor == 1:
+                return made
+            stretch = scale_range(factor, model, self._box)
+            return replace(made, stretch=(max(float(stretch.lo), 1e-300), float(stretch.hi)))
         errors = {name: sp.Dummy() for name in model.outputs if name in piece.names}
         values |= {name: values[name] + error for name, error in errors.items()}
         used = np.array([name in errors for name in model.outputs], dtype=float)

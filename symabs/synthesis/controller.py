@@ -199,7 +199,7 @@ def synthesize(
         if math.isinf(high - low):
             raise ModelError(f"The disturbance {disturbance} is unbounded. Give it `limits` in the Agent.")
     plant = make_plant(model, region.states, step)
-    conditions = Conditions(model, plant)
+    conditions = Conditions(model, plant, region.states)
     demand = _with_conditions(normal_form(spec, linear_predicate), conditions)
     predicates = [node for node in nodes(demand) if isinstance(node, Condition)]
     limits = conditions.region(region, "operating region" if certified else "limits")

@@ -21,7 +21,7 @@ from symabs.synthesis.costs import Cost
 from symabs.synthesis.course import applied
 from symabs.synthesis.dynamics import add_dynamics, image, reachable
 from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook, by_condition
-from symabs.synthesis.program import Program
+from symabs.synthesis.program import Program, UndecidedError
 
 # "robust" widens the formula's least room. "cautious" widens its room for what the signals may do in all the steps to
 # come. "soft" lets the formula's rows give way, and "elastic" the region's too.
@@ -80,7 +80,12 @@ class Encoding:
         best, rounds = None, 0
         while best is None or rounds < _ROUNDS:
             program = self._program(self.choices.required, mixed=True)
-            values = program.solve(optimal=self.aim != "feasible")
+            try:
+                values = program.solve(optimal=self.aim != "feasible")
+            except UndecidedError:
+                if best is None:
+                    raise
+                break
             if values is None and best is None and self._guessed and self._guess != _GUESSES[-1]:
                 self._guess = _GUESSES[-1]
                 continue

@@ -202,7 +202,7 @@ class Lookahead(Unrolling):
     def window(self, window: Window) -> int:
         if window.every and window.guard is None and all(map(self._closed, nodes(window.operand))):
             top = min(window.last, self.limit)
-            slots = [slot for slot in range(window.first, top + 1) if slot % 2 or slot == top]
+            slots = [slot for slot in range(window.first, top + 1) if slot % 2 or slot in (top, self.final)]
             return self.join(True, (self.met(window.operand, slot) for slot in slots))
         if window.every:
             return super().window(window)

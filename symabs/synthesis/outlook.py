@@ -119,7 +119,7 @@ class Outlook:
     def _build(self, c: Condition) -> Rows:
         course, h, count = self.course, self.course.plant.step, self.steps + 1
         indices = range(self.first, self.first + count)
-        table = [[(self.signals.at(name, k), *self.signals.seen(name, k)) for k in indices] for name in c.signals]
+        table = [[(self.signals.at(n, k), *self.signals.seen(n, k, c.jumps)) for k in indices] for n in c.signals]
         at, low, high = np.array(table).reshape(len(c.signals), count, 3).T
         rates = self.tightened * np.array([self.signals.rates.get(name, 0.0) for name in c.signals])
         times = np.concatenate([[0.0], course.motion.times if c.moves else [0.0, h]])
@@ -305,3 +305,8 @@ class Outlook:
         """A lower bound on the condition's value wherever it is demanded."""
         least = self.judged(demand.condition)[0][demand.ahead]
         return float(least[START:].min() if demand.throughout else least[SAMPLE])
+
+    def robustness(self, demand: Demand) -> float:
+        """The same bound, in the units of the formula."""
+        room, (least, most) = self.room(demand), demand.condition.stretch
+        return room / (most if room > 0 else least)

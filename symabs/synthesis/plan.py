@@ -46,7 +46,8 @@ def whole_plan(planner: Planner, initial: Any) -> Plan:
     paid = {name: values[:-1] for name, values in trace.items()} | {name: v[1:] for name, v in reached.items()}
     paid |= dict(zip(map(str, model.inputs), commands[:-1].T, strict=True))
     cost = np.broadcast_to(term_values(controller._problem.cost.term, paid), count - 1).sum()
-    trace |= reached | dict(zip(map(str, model.inputs), commands.T / scales, strict=True))
+    held = np.vstack([commands[:-1], commands[-2]])
+    trace |= reached | dict(zip(map(str, model.inputs), held.T / scales, strict=True))
     robustness = planner._robustness(found)
     samples = FrozenMap({name: frozen(values) for name, values in trace.items()})
     time = frozen(np.arange(count) * controller.step)

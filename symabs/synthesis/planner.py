@@ -17,6 +17,7 @@ from symabs.synthesis.exact import decimals
 from symabs.synthesis.explanation import conflict, needed, quoted
 from symabs.synthesis.obligations import FALSE, TRUE, Circuit, Lookahead, Unrolling, Window, lead, slot_of
 from symabs.synthesis.outlook import Demand
+from symabs.synthesis.program import UndecidedError
 from symabs.synthesis.search import Attempt, Found, Search
 from symabs.synthesis.signals import Signals
 
@@ -81,31 +82,42 @@ class Planner:
         tries = [(aimed, attempt) for attempt in attempts if aimed is not owed and aimed[1] != FALSE]
         tries += [(owed, attempt) for attempt in attempts]
         tries += [(owed, replace(attempt, close=whole)) for attempt in _SOFT if self.controller.soft]
+        undecided = None
         for demands, attempt in tries:
             steps = self._final // 2 if whole else self._length(*demands)
-            # A plan is doubled while a goal without a deadline may be too far for it.
-            while not (found := self._search.plan(*demands, steps, attempt)) and self._search.cut and steps < MAX_STEPS:
-                steps = min(2 * steps, MAX_STEPS, (self._final + 1) // 2 - self._now)
+            try:
+                found, steps = self._lengthened(demands, steps, attempt)
+            except UndecidedError as error:
+                undecided = error
+                continue
             if found:
                 for demand in found.solution.relied if attempt.aim == "soft" else ():
                     if whole or not demand.ahead or self._final <= 2 * self._now + 2 >= _slot(demand, self._now):
-                        violation = max(violation, -found.outlook.room(demand))
+                        violation = max(violation, -found.outlook.robustness(demand))
                 self._owed, self._aimed, self._last, self.violation = owed, demands, found, violation
                 self._softened, self._edge = attempt.aim == "soft", attempt.slack == 0
                 self._now += 1
                 return found
+        if undecided:
+            raise SynthesisError(f"There is no plan from time {self._now * self._step:g}. {undecided}")
         raise conflict(self._search, *owed, steps, str(self.controller.specification), self._signal_hint())
+
+    def _lengthened(self, demands: Owed, steps: int, attempt: Attempt) -> tuple[Found | None, int]:
+        """A plan and its length, which is doubled while a goal without a deadline may be too far for it."""
+        while not (found := self._search.plan(*demands, steps, attempt)) and self._search.cut and steps < MAX_STEPS:
+            steps = min(2 * steps, MAX_STEPS, (self._final + 1) // 2 - self._now)
+        return found, steps
 
     def _robustness(self, found: Found) -> float:
         """A lower bound on the formula's robustness along a plan for the whole run."""
         circuit = Circuit()
 
         def condition(c: Condition, slot: int) -> int:
-            return circuit.leaf(Demand(c, bool(slot % 2), slot // 2))
+            return circuit.leaf(self._search.demand(c, slot))
 
         future = Lookahead(circuit, self._step, self._final, self._final, condition, self._signals.flag, close=True)
         root = future.met(self._problem.demand, 0)
-        return float(circuit.rebuilt(root, found.outlook.room, worst_or_best))
+        return float(circuit.rebuilt(root, found.outlook.robustness, worst_or_best))
 
     def _checked(self, state: Any) -> tuple[Floats, Any]:
         """The state, and the same in fractions where the last step led to it exactly."""
@@ -166,15 +178,17 @@ class Planner:
             return circuit, demands[0].rebuilt(demands[1], self._past(circuit, condition).window, circuit.flat)
 
         def met(demand: Demand, allowed: float = -math.inf) -> bool:
-            return outlook.holds(demand) or (self._softened and demand in relied) or -outlook.room(demand) <= allowed
+            return (
+                outlook.holds(demand) or (self._softened and demand in relied) or -outlook.robustness(demand) <= allowed
+            )
 
         owed, violation = struck(self._owed, met), self.violation
         if self._softened:
-            violation = max([violation, *(-outlook.room(demand) for demand in relied & asked)])
+            violation = max([violation, *(-outlook.robustness(demand) for demand in relied & asked)])
         # A measured signal can make a demand that is too late already. A soft controller lets the least of it go.
         allowed = -math.inf
         while owed[1] == FALSE and self.controller.soft:
-            if not (short := [-outlook.room(demand) for demand in asked if not met(demand, allowed)]):
+            if not (short := [-outlook.robustness(demand) for demand in asked if not met(demand, allowed)]):
                 break
             allowed = min(short)
             owed, violation = struck(self._owed, lambda d: met(d, allowed)), max(violation, allowed)  # noqa: B023

@@ -14,6 +14,10 @@ GAP = 1e-2  # the choices may cost this share more than the best ones
 _HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
 
+class UndecidedError(SynthesisError):
+    """The solver gave up on a program for numerical reasons. A program that is posed otherwise may still be solved."""
+
+
 class Program:
     """Variables with bounds and costs, and sparse rows. Each variable in `squared` adds its square to the cost."""
 
@@ -83,7 +87,15 @@ class Program:
             raise InputError(
                 "The cost has no least value, or the robustness no greatest. Limit the inputs, or choose another cost."
             )
-        raise SynthesisError(f"HiGHS gave no plan (its status: {status}). Shorten the horizon or lengthen the step.")
+        if status.startswith("Time limit"):
+            raise SynthesisError(
+                f"HiGHS gave no plan (its status: {status}). Shorten the horizon or lengthen the step."
+            )
+        raise UndecidedError(
+            f"HiGHS could neither solve the program nor rule it out. Its weights reach {np.abs(weights).max():.1g}, so "
+            "it may be badly scaled. Give the states and inputs limits, choose units that bring them near 1, or take "
+            "modes that are far faster than the step out of the model."
+        )
 
     def _run(
         self, matrix: Any, vectors: dict[str, Floats], squared: list[int], binary: list[bool]

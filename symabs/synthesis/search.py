@@ -20,6 +20,7 @@ from symabs.synthesis.plant import Plant
 from symabs.synthesis.signals import Signals
 
 _ITERATIONS = 25
+_REPLAYS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,12 @@ class Search:
         if last is not None and self.problem.curved and len(last.outlook.course.states) > 1:
             self._warm = last.outlook.course.states[1:], last.outlook.course.commands[1:]
 
+    def demand(self, c: Condition, slot: int) -> Demand:
+        """A condition in a slot. No decision is made as the run ends, so the command there is the last step's."""
+        if c.jumps and slot == self.final > 2 * self.now and not slot % 2:
+            slot -= 1
+        return Demand(c, bool(slot % 2), slot // 2 - self.now)
+
     def plan(self, owed: Circuit, root: int, steps: int, attempt: Attempt) -> Found | None:
         self.cut = False
         aim: Aim = "robust" if self.problem.cost.robust and attempt.aim != "soft" else attempt.aim
@@ -97,17 +104,25 @@ class Search:
                     break
             return None
         outlook = self._outlook(self._start(steps, "idle"), attempt)
-        encoding = self._encoding(owed, root, outlook, attempt, aim)
-        if encoding is None or (solution := encoding.solve()) is None:
-            return None
-        # A plan that has no room can only pass if the solver's rounding errors are taken out of it.
-        size = 10.0 ** np.ceil(np.log10(np.abs(solution.commands).max(initial=1e-300)))
-        tidy = [np.round(solution.commands, 10 - int(max(math.log10(size), -20)))] * (attempt.slack == 0)
-        for commands in (*tidy, solution.commands):
-            states = rollout(self.problem.plant, self.state, commands, outlook.course.held)
-            replay = outlook.along(self._course(states, commands))
-            if not self._broken(replay, encoding, solution):
-                return Found(replay, solution)
+        extra: dict[Condition, float] = {}
+        for _ in range(_REPLAYS if attempt.slack else 1):
+            if (encoding := self._encoding(owed, root, outlook, attempt, aim)) is None:
+                break
+            encoding.extra = extra
+            if (solution := encoding.solve()) is None:
+                break
+            # A plan that has no room can only pass if the solver's rounding errors are taken out of it.
+            size = 10.0 ** np.ceil(np.log10(np.abs(solution.commands).max(initial=1e-300)))
+            tidy = [np.round(solution.commands, 10 - int(max(math.log10(size), -20)))] * (attempt.slack == 0)
+            for commands in (*tidy, solution.commands):
+                states = rollout(self.problem.plant, self.state, commands, outlook.course.held)
+                replay = outlook.along(self._course(states, commands))
+                if not (broken := self._broken(replay, encoding, solution)):
+                    return Found(replay, solution)
+            if math.inf in broken.values():
+                break
+            # With a very fast mode, the rounding that the replay counts can exceed the slack.
+            extra = extra | {c: 2 * (extra.get(c, 0.0) + short) for c, short in broken.items()}
         return None
 
     def feasible(self, owed: Circuit, root: int, steps: int, attempt: Attempt) -> bool:
@@ -238,7 +253,7 @@ class Search:
         def condition(c: Condition, slot: int) -> int:
             if c.text in attempt.ignored or slot > attempt.until:
                 return TRUE
-            demand = Demand(c, bool(slot % 2), slot // 2 - self.now)
+            demand = self.demand(c, slot)
             if aim == "soft" or (demand.ahead and (c.moves or c.jumps)):
                 return circuit.leaf(demand)
             kinds = slice(START, None) if demand.throughout else slice(SAMPLE, START)

@@ -8,6 +8,7 @@ import numpy as np
 
 from symabs._values import Floats, number
 from symabs.errors import InputError
+from symabs.logic.normal import in_steps
 
 # A signal is read this far, in steps, inside each end of a step, so that a jump at a sample belongs to no step.
 _INSIDE = 1e-9
@@ -66,9 +67,16 @@ class Signals:
             raise InputError(f"The formula takes the signal {name} as true or false, but it is {odd.pop():g}.")
         return tuple(map(bool, values))
 
-    def seen(self, name: str, index: int) -> tuple[float, float]:
-        """A range that holds a signal throughout a step, once it is widened by the signal's rate, if it has one."""
-        ends = (self.at(name, index),) if name in self.rates else self._ends(name, index)
+    def seen(self, name: str, index: int, closed: bool) -> tuple[float, float]:
+        """A range that holds a signal throughout a step, once it is widened by the signal's rate, if it has one.
+
+        With `closed`, the run's last instant belongs to its last step.
+        """
+        if name in self.rates:
+            return self.at(name, index), self.at(name, index)
+        ends = [*self._ends(name, index)]
+        if closed and index + 1 == in_steps(self.duration, self.step):
+            ends.append(self.at(name, index + 1))
         return min(ends), max(ends)
 
     def driving(self, names: tuple[str, ...], first: int, count: int) -> tuple[Floats, Floats, Floats]:
