@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from symabs._shown import Result
-from symabs._values import Floats, FrozenMap, rounded_up
+from symabs._values import Floats, FrozenMap, rounded_up, whole
 from symabs.adversary.influence import Course, ErrorDynamics
 from symabs.adversary.steering import Steering
 from symabs.certification.base import Certificate
@@ -62,8 +62,7 @@ def stress(certificate: Certificate, *, targets: int = 3, seed: int = 0) -> Stre
     """
     if not isinstance(certificate, Certificate):
         raise InputError(f"stress needs a certificate, not {type(certificate).__name__}.")
-    if not all(isinstance(value, int | np.integer) for value in (targets, seed)) or targets < 1 or seed < 0:
-        raise InputError("targets must be a whole number of at least 1, and seed one of at least 0.")
+    targets, seed = whole(targets, "targets", 1), whole(seed, "seed", 0)
     found = list(_candidates(certificate, targets, np.random.default_rng(seed)))
     if not found:
         raise SimulationError("No run was found that stays in the operating region. Widen the groups' input ranges.")
@@ -94,16 +93,16 @@ def _candidates(certificate: Certificate, targets: int, random: np.random.Genera
             course = max(guesses, key=lambda guess: guess[1])[0]
             for clearance in _CLEARANCES:
                 course, _, first = improved(course, chosen, clearance)
-                result, whole = _attempt(certificate, _arguments(dynamics, course, first))
+                result, complete = _attempt(certificate, _arguments(dynamics, course, first))
                 if result:
                     yield result
-                if whole:
+                if complete:
                     break
 
 
 def _attempt(certificate: Certificate, arguments: dict[str, Any]) -> tuple[Stress | None, bool]:
     """Simulate, for as long as the groups stay in their region; and whether that is to the end."""
-    for whole in (True, False):
+    for complete in (True, False):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -114,7 +113,7 @@ def _attempt(certificate: Certificate, arguments: dict[str, Any]) -> tuple[Stres
             sample, agent, output = np.unravel_index(np.nanargmax(run.errors), run.errors.shape)
             error = float(run.errors[sample, agent, output])
             where = run.agents[int(agent)], run.names["outputs"][output], float(run.time[sample])
-            return Stress(run, FrozenMap(arguments), error, error / (certificate.bound or 1.0), *where), whole
+            return Stress(run, FrozenMap(arguments), error, error / (certificate.bound or 1.0), *where), complete
         if not run.covered_until:
             break
         arguments = arguments | {"duration": 0.99 * run.covered_until}

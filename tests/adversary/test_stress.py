@@ -58,3 +58,10 @@ def test_a_truncated_linear_model_is_stressed_from_rest(feedback):
     found = sa.stress(sa.abstract_linear(rod, order=2, input_bound=100, feedback=feedback))
     assert not found.run.abstract_states[0].any()
     assert 0.8 <= found.share <= 1  # a bang-bang input attains the bound
+
+
+def test_bad_counts_are_named():
+    certificate = sa.abstract_linear(([[-1.0]], [[1.0]], [[1.0]]), order=1, input_bound=1)
+    for name, value in (("targets", 0), ("targets", 1.5), ("seed", -1)):
+        with pytest.raises(sa.InputError, match=f"{name} must be a whole number"):
+            sa.stress(certificate, **{name: value})
