@@ -11,11 +11,14 @@ from symabs.synthesis.obligations import Circuit
 from symabs.synthesis.search import Attempt, Search
 
 
-def conflict(search: Search, owed: Circuit, root: int, steps: int, specification: str, hint: str) -> SynthesisError:
+def conflict(
+    search: Search, owed: Circuit, root: int, steps: int, specification: str, hint: str, close: bool
+) -> SynthesisError:
+    """The error for a step without a plan. With `close`, every goal had to be met before the run ends."""
     problem, now, step = search.problem, search.now, search.problem.plant.step
 
     def fails(attempt: Attempt) -> bool:
-        return not search.feasible(owed, root, steps, attempt)
+        return not search.feasible(owed, root, steps, replace(attempt, close=close))
 
     if search.unenclosed or not fails(Attempt()):
         if problem.curved:
@@ -48,6 +51,8 @@ def conflict(search: Search, owed: Circuit, root: int, steps: int, specification
         text += "horten the step, or leave the formula more room."
         if any(name in search.signals.functions for name in problem.plant.driving):
             text += " `signal_rates` narrows what the signals may do in a step."
+    if close and search.feasible(owed, root, steps, Attempt()):
+        text += " One plan must meet each goal before it ends, even one that is due later: lengthen `duration`."
     text += " The problem is nonlinear, so the search is local and may miss a plan." * problem.curved
     return InfeasibleError(text + hint)
 

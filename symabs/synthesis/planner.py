@@ -100,7 +100,7 @@ class Planner:
                 return found
         if undecided:
             raise SynthesisError(f"There is no plan from time {self._now * self._step:g}. {undecided}")
-        raise conflict(self._search, *owed, steps, str(self.controller.specification), self._signal_hint())
+        raise conflict(self._search, *owed, steps, str(self.controller.specification), self._signal_hint(), whole)
 
     def _lengthened(self, demands: Owed, steps: int, attempt: Attempt) -> tuple[Found | None, int]:
         """A plan and its length, which is doubled while a goal without a deadline may be too far for it."""

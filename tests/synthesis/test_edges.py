@@ -62,3 +62,8 @@ def test_a_solver_that_gives_up_is_explained(monkeypatch):
     monkeypatch.setattr(Program, "_run", lambda *_: ("Not Set", np.zeros(0)))
     with pytest.raises(sa.SynthesisError, match=r"no plan from time 0\..*badly scaled"):
         sa.synthesize(INTEGRATOR, "eventually[0,5] x >= 3", step=1, horizon=5).plan([0])
+
+
+def test_a_plan_that_is_too_short_for_its_goal_says_so():
+    with pytest.raises(sa.InfeasibleError, match=r"`x >= 8` and `u <= 1 \(limits\)`.*time 4.*lengthen `duration`"):
+        sa.synthesize(INTEGRATOR, "eventually[0,10] x >= 8", step=1, horizon=1).plan([0], duration=4)
