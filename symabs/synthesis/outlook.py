@@ -182,8 +182,6 @@ class Outlook:
         errors = self._margins[:, c.outputs > 0]
         tube = course.tube if c.moves else Interval(course.states[:, None])
         middle = np.where(tube.defined, tube.middle, course.states[:, None]).mean(axis=1)
-        slopes = c.curve.tangent(np.hstack([middle, course.commands, at, 0 * errors]))[1]
-        slopes[:, :, own:] = 0
 
         def others(low: Floats, high: Floats) -> Interval:
             return Interval(np.hstack([course.commands, low, -errors]), np.hstack([course.commands, high, errors]))
@@ -196,7 +194,14 @@ class Outlook:
         instant = joined(states[:, None], others(at, at))
         during = joined(tube, others(ranges.lo, ranges.hi))
         boxes = Interval(np.hstack([instant.lo, during.lo]), np.hstack([instant.hi, during.hi]))
-        sample, pieces = np.split(c.curve.remainder(slopes, boxes).lo[:, :, 0], [1], axis=1)
+        for _ in range(2):
+            slopes = c.curve.tangent(np.hstack([middle, course.commands, at, 0 * errors]))[1]
+            slopes[:, :, own:] = 0
+            sample, pieces = np.split(c.curve.remainder(slopes, boxes).lo[:, :, 0], [1], axis=1)
+            if (defined := np.isfinite(pieces).all(axis=1, keepdims=True)).all():
+                break
+            # A step that leaves the condition's domain may still have to meet it at its start.
+            middle = np.where(defined, middle, course.states)
         if c.moves:
             inner = np.repeat(pieces, 3, axis=1)
             pieces = np.minimum(np.hstack([inner[:, :1], inner]), np.hstack([inner, inner[:, -1:]]))

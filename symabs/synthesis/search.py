@@ -146,8 +146,8 @@ class Search:
         """Successive linearisation. Where a tangent problem has no solution, move to its least violation.
 
         Once the plans stop drawing together, a trust region makes them, as it does if one moves too fast to be
-        enclosed. Once they are near their replays, the
-        conditions that fell short get extra room, so that a plan passes before the iteration has converged.
+        enclosed or goes where a comparison is undefined. Once they are near their replays, the conditions that
+        fell short get extra room, so that a plan passes before the iteration has converged.
         """
         best: Found | None = None
         outlook, trust, violation, stalls, stride = self._outlook(course, attempt), None, math.inf, 0, math.inf
@@ -182,10 +182,14 @@ class Search:
             following = self._course(states if miss < 1 else solution.states, solution.commands)
             change = np.abs(solution.commands - course.commands).max(axis=0)
             largest, broken = change.max(initial=0), None
-            if course.proved[:-1].all() and not following.proved[:-1].all() and retreats < 6:
+            moved = outlook.along(following)
+            lost = (course.proved[:-1].all() and not following.proved[:-1].all()) or any(
+                d.condition.curve and moved.room(d) == -math.inf < outlook.room(d) for d in solution.relied
+            )
+            if lost and retreats < 6:
                 trust, retreats = np.maximum(change, 0.1 * largest) / 2, retreats + 1
                 continue
-            outlook = outlook.along(following)
+            outlook = moved
             if encoding is not None and miss < 1:
                 replay = replace(outlook, reserve=attempt.reserve / 2)
                 if not (broken := self._broken(replay, encoding, solution)):

@@ -67,3 +67,9 @@ def test_a_solver_that_gives_up_is_explained(monkeypatch):
 def test_a_plan_that_is_too_short_for_its_goal_says_so():
     with pytest.raises(sa.InfeasibleError, match=r"`x >= 8` and `u <= 1 \(limits\)`.*time 4.*lengthen `duration`"):
         sa.synthesize(INTEGRATOR, "eventually[0,10] x >= 8", step=1, horizon=1).plan([0], duration=4)
+
+
+@pytest.mark.parametrize(("spec", "edge"), [("always sqrt(x) >= 0.2", 0.04), ("always log(x) >= -2", np.exp(-2))])
+def test_a_cost_may_pull_towards_where_a_comparison_is_undefined(drive, spec, edge):
+    _, trace = drive(sa.synthesize(INTEGRATOR, spec, step=0.5, horizon=4, cost="x"), [1], 2)
+    assert edge <= trace["x"].min() < 0.3
