@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from symabs._values import Floats, frozen, listing, number, rounded_up
 from symabs.errors import CertificationError, InputError
@@ -20,6 +21,8 @@ from symabs.proof.linear_system import LinearSystem, enclose
 
 _METHODS = ("auto", "riccati", "lmi")
 _EXTREME = 1e40
+
+_MOST_UNTHREADED = 400
 
 
 def abstract_linear(
@@ -95,16 +98,18 @@ def abstract_linear(
         _sizes(initial_error, "initial_error", real.labels("states"), positive=False),
     )
     _require_moderate(real, premises.input_bound)
-    search = Search(premises, bool(feedback), max_gain, method)
-    if P is not None:
-        plain = without_feedback(real, P, left_inverse(P), spread, pushed)
-        return search.certificate(plain, truncated=False, passive=passive)
+    # On small matrices, BLAS spends longer on its threads than they save.
+    with threadpool_limits(1 if n <= _MOST_UNTHREADED else None, "blas"):
+        search = Search(premises, bool(feedback), max_gain, method)
+        if P is not None:
+            plain = without_feedback(real, P, left_inverse(P), spread, pushed)
+            return search.certificate(plain, truncated=False, passive=passive)
 
-    count = None if order is None else number(order, "order", at_least=1)
-    if count is not None and (count != int(count) or count > n):
-        raise InputError(f"order must be a whole number up to the system's {n} states, not {count:g}.")
-    wanted = None if tolerance is None else number(tolerance, "tolerance", above=0)
-    return _truncated(real, search, None if count is None else int(count), wanted or 0.0)
+        count = None if order is None else number(order, "order", at_least=1)
+        if count is not None and (count != int(count) or count > n):
+            raise InputError(f"order must be a whole number up to the system's {n} states, not {count:g}.")
+        wanted = None if tolerance is None else number(tolerance, "tolerance", above=0)
+        return _truncated(real, search, None if count is None else int(count), wanted or 0.0)
 
 
 def _truncated(system: LinearSystem, search: Search, order: int | None, tolerance: float) -> LinearCertificate:

@@ -87,7 +87,8 @@ class Team:
         results = self._split(parts, count, work) if call % 2 else [work(0, count)]
         times = self._times.setdefault(key, [0.0] * _TRIALS)
         times[call] = time.perf_counter() - start
-        self._pays[key] = statistics.mean(times[3::2]) < 0.85 * statistics.median(times[2::2])
+        if call == _TRIALS - 1:
+            self._pays[key] = statistics.fmean(times[3::2]) < 0.85 * statistics.median(times[2::2])
         return results
 
     def _split(self, parts: int, count: int, work: Callable[[int, int], Any]) -> list[Any]:

@@ -1,6 +1,7 @@
 """What is kept of a run: its samples, and the envelopes on which its specification is judged."""
 
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from symabs.simulation.schedule import Schedule
 from symabs.simulation.system import System
 
 _FIELDS = (*ROLES, "disturbances")
+_LEAST_CLEARED = 50_000  # numbers per sample
 
 
 def chosen_agents(loop: Refinement, record: Any) -> Ints | None:
@@ -30,6 +32,24 @@ def chosen_agents(loop: Refinement, record: Any) -> Ints | None:
         except (KeyError, TypeError):
             raise InputError(f"record names {name!r}, which is no agent. {suggest(str(name), loop.agents)}") from None
     return frozen(sorted(chosen) if isinstance(record, set | frozenset) else list(chosen), np.int64)
+
+
+def _clear_ahead(arrays: list[Floats]) -> list[Future[None]]:
+    """One future per sample, or none for a small run.
+
+    The first write to fresh memory can take as long as a step of the integrator, so another thread makes it.
+    """
+    if sum(array[0].size for array in arrays) < _LEAST_CLEARED:
+        return []
+
+    def clear(sample: int) -> None:
+        for array in arrays:
+            array[sample].fill(0)
+
+    pool = ThreadPoolExecutor(1)
+    futures = [pool.submit(clear, sample) for sample in range(len(arrays[0]))]
+    pool.shutdown(wait=False)
+    return futures
 
 
 class Envelope:
@@ -80,6 +100,7 @@ class Recorder:
         self._small = {role: np.empty((samples, len(getattr(guide.model, role)) if guide else 0)) for role in ROLES}
         self._signals = {name: np.empty(len(schedule.times)) for role, name in self._given if role == "signals"}
         self._envelopes = {role: self._envelope(role) for role in ROLES} if len(schedule.judged) else {}
+        self._cleared = _clear_ahead([self._real[role] for role in self._roles])
 
     def _followed_cells(self) -> Ints:
         if (guide := self._loop.guide) is None:
@@ -119,6 +140,8 @@ class Recorder:
             real["disturbances"] = table.ravel()[self._positions["disturbances"]]
         for role in ROLES:
             self._small[role][sample] = small[role]
+        if self._cleared:
+            self._cleared[sample].result()
         for role in self._roles:
             table = self._real[role][sample] if self._by_group is None else self._tables[role]
             if len(real[role]) < table.size:
