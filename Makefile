@@ -7,7 +7,7 @@ run: .venv/.run
 	$(BIN)/symabs run rooms
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
