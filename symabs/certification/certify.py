@@ -150,32 +150,32 @@ def _out_of_reach(proof: Proof, tolerance: float, advice: str) -> CertificationE
     return CertificationError(f"{detail} {advice}", "tolerance", agent=agent)
 
 
+def _within_limits(result: Proof | CertificationError) -> bool:
+    if isinstance(result, CertificationError):
+        return False
+    try:
+        result.require_input_limits()
+    except CertificationError:
+        return False
+    return True
+
+
 def _gain_advice(search: Search, gain: float) -> str:
     for factor in (2, 4, 8, 32):
         other = float(f"{(gain or _natural_rate(search)) * factor:.3g}")
         if isinstance(proof := _attempt(search, other), Proof):
-            try:
-                proof.require_input_limits()
-            except CertificationError:
-                return f" A bound was proved with gain={other:g}, but not that the inputs keep to their limits."
-            return f" A bound was proved with gain={other:g}."
+            caveat = "" if _within_limits(proof) else ", but not that the inputs keep to their limits"
+            return f" A bound was proved with gain={other:g}{caveat}."
     return ""
 
 
 def _input_advice(search: Search, gain: float, search_for: Callable[[Premises], Search]) -> str:
     """A range of group inputs, or else a gain, with which the limits were proved to hold."""
-
-    def within_limits(result: Proof | CertificationError) -> bool:
-        try:
-            return isinstance(result, Proof) and result.require_input_limits() is None  # type: ignore[func-returns-value]
-        except CertificationError:
-            return False
-
-    if narrower := _narrower_inputs(search.premises, lambda p: within_limits(_attempt(search_for(p), gain))):
+    if narrower := _narrower_inputs(search.premises, lambda p: _within_limits(_attempt(search_for(p), gain))):
         return f"The limits hold if `operating` keeps the groups' inputs to {listing(narrower)}."
     for factor in (0.5, 0.25, 0.1, 2.0, 4.0, 10.0, 0.0) if search.has_feedback else ():
         other = float(f"{(gain or _natural_rate(search)) * factor:.3g}")
-        if within_limits(_attempt(search, other)):
+        if _within_limits(_attempt(search, other)):
             return (
                 f"No range of group inputs was found that would do at this gain; the limits hold with gain={other:g}."
             )

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from symabs._progress import progress_console
 from symabs._values import Ints
 from symabs.partitioning.problem import Problem
 
@@ -98,12 +99,11 @@ def _progress_bar(search: Search, deadline: float, wanted: bool | None) -> Itera
     if not (wanted or (wanted is None and sys.stderr is not None and sys.stderr.isatty())):
         yield lambda: None
         return
-    from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn(), TextColumn("{task.fields[best]}")
     options: dict[str, Any] = {"auto_refresh": False, "redirect_stdout": False, "redirect_stderr": False}
-    bar = Progress(*columns, console=Console(stderr=True), transient=not wanted, **options)
+    bar = Progress(*columns, console=progress_console(), transient=not wanted, **options)
     task, start = bar.add_task("", total=1.0, best=""), time.monotonic()
 
     def show() -> None:

@@ -12,9 +12,9 @@ import cloudpickle
 import loky
 import numpy as np
 
+from symabs._progress import progress_bar
 from symabs._values import whole
 from symabs.errors import InputError
-from symabs.simulation.progress import progress_bar
 
 # Each worker has a processor to itself.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

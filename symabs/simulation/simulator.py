@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from symabs._progress import progress_bar
 from symabs._values import Floats, listing, number, rounded_up
 from symabs.certification.base import Certificate, Region
 from symabs.certification.refinement import ROLES, Refinement, open_loop
@@ -21,7 +22,6 @@ from symabs.simulation.hardware import read_hardware
 from symabs.simulation.integrator import Integrator
 from symabs.simulation.profiles import Profile
 from symabs.simulation.program import Key, Steering, Wiring, lowered
-from symabs.simulation.progress import progress_bar
 from symabs.simulation.recorder import Recorder, chosen_agents
 from symabs.simulation.run import Run
 from symabs.simulation.schedule import Schedule, make_schedule
