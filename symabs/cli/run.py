@@ -26,7 +26,7 @@ _FILES = {"report": "report.html", "certificate": "certificate.json", "trajector
 def run(model: str, assignments: tuple[str, ...], out: Path | None, as_json: bool) -> None:
     """Certify and simulate MODEL, and write report.html, certificate.json and trajectories.csv.
 
-    MODEL is a Python file, or the name of a bundled model: rooms or building.
+    MODEL is a Python file, or the name of a bundled model, such as rooms or building.
     """
     with working():
         from symabs.cli.model_file import find_model, opened_model
