@@ -2,14 +2,14 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from symabs._shown import Result
-from symabs._values import Floats, FrozenMap, frozen
+from symabs._values import Floats, FrozenMap, frozen, read_time
 from symabs.certification.refinement import Refinement
 from symabs.model import Agent
 
@@ -33,6 +33,18 @@ class Region:
     rows: Floats
     limits: Floats
     labels: tuple[str, ...]
+
+
+def time_by_time(at_one: Callable[[Any, float], Floats]) -> Callable[[Any, Any], Floats]:
+    """`bounds_at` for any time or array of times, from a method for one checked time."""
+
+    def bounds_at(self: Any, time: Any) -> Floats:
+        if np.ndim(time):
+            return np.array([bounds_at(self, moment) for moment in time])
+        return at_one(self, read_time(time))
+
+    bounds_at.__doc__ = Certificate.bounds_at.__doc__
+    return bounds_at
 
 
 class Certificate(ABC, Result):

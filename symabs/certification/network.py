@@ -4,13 +4,12 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from symabs._values import Floats, frozen, listing, range_text, read_time, rounded_up
+from symabs._values import Floats, frozen, listing, range_text, rounded_up
 from symabs.aggregation import Abstraction
-from symabs.certification.base import Certificate, Region
+from symabs.certification.base import Certificate, Region, time_by_time
 from symabs.certification.interface import Interface
 from symabs.certification.quadratic import QuadraticCertificate
 from symabs.certification.refinement import Refinement, network_refinement
@@ -54,10 +53,8 @@ class NetworkCertificate(Certificate):
     def bound(self) -> float:
         return float(self.agent_bounds.max())
 
-    def bounds_at(self, time: Any) -> Floats:
-        if np.ndim(time):
-            return np.array([self.bounds_at(moment) for moment in time])
-        time = read_time(time)
+    @time_by_time
+    def bounds_at(self, time: float) -> Floats:
         if time == 0 or not any(self.initial_error.values()):
             return self.agent_bounds
         return np.minimum(self.agent_bounds, self.proof.output_bounds(time))

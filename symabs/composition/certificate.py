@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs._values import Floats, FrozenMap, frozen, listing, read_time, rounded_up
-from symabs.certification.base import Certificate, Region
+from symabs._values import Floats, FrozenMap, frozen, listing, rounded_up
+from symabs.certification.base import Certificate, Region, time_by_time
 from symabs.certification.refinement import Refinement
 from symabs.composition.closed_loop import closed_loop, reduced_model, reduced_symbols
 from symabs.model import Agent, hat
@@ -73,10 +73,8 @@ class ComposedCertificate(Certificate):
     def bound(self) -> float:
         return float(self.agent_bounds.max())
 
-    def bounds_at(self, time: Any) -> Floats:
-        if np.ndim(time):
-            return np.array([self.bounds_at(moment) for moment in time])
-        time = read_time(time)
+    @time_by_time
+    def bounds_at(self, time: float) -> Floats:
         ledger = self.proof.ledger
         if time and (ledger.start <= ledger.steady or not ledger.decay_rate):
             return self.agent_bounds

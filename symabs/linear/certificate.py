@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from symabs._values import Floats, frozen, listing, read_time, rounded_up
-from symabs.certification.base import Certificate, Region
+from symabs.certification.base import Certificate, Region, time_by_time
 from symabs.certification.refinement import Refinement
 from symabs.errors import InputError
 from symabs.linear.projection import NEGLIGIBLE, geometric_defect
@@ -118,9 +118,8 @@ class LinearCertificate(Certificate):
     def bound(self) -> float:
         return float(self._bounds(0.0).max())
 
-    def bounds_at(self, time: Any) -> Floats:
-        if np.ndim(time):
-            return np.array([self.bounds_at(moment) for moment in time])
+    @time_by_time
+    def bounds_at(self, time: float) -> Floats:
         return np.r_[self._bounds(time), 0.0][self._premises.system.index["outputs"]]
 
     def margins_at(self, time: float) -> Floats:
