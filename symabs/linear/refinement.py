@@ -10,7 +10,7 @@ from symabs._values import Floats, Ints
 from symabs.certification.refinement import Block, Guide, Refinement, Table, open_loop
 from symabs.model import Agent, Network
 from symabs.partitioning.partition import membership
-from symabs.proof.linear import LinearProof, grouped
+from symabs.proof.linear import LinearProof, SmallModel, grouped
 from symabs.proof.linear_system import ROLES, LinearSystem
 
 
@@ -73,6 +73,16 @@ def _one_agent(system: LinearSystem) -> Refinement:
     return Refinement(("plant",), {**system.names, "signals": (), "disturbances": ()}, (block,))
 
 
+def _start(small: SmallModel) -> Floats:
+    """x̂(0) from x(0). The settling modes start at rest, and the others where the real state puts them."""
+    free = small.basis[:, small.settling :]
+    start = free @ np.linalg.inv(small.basis)[small.settling :] @ small.left
+    if copies := small.exact:
+        # The proof needs S x̂ = W x. A plain mean misses that where the members weigh differently in a consensus.
+        start = start + free @ np.linalg.pinv(copies.small @ free) @ (copies.real - copies.small @ start)
+    return start
+
+
 def _guide(proof: LinearProof, model: Agent) -> Guide:
     mismatch = proof.mismatch
     system, partition, small = mismatch.premises.system, mismatch.premises.partition, mismatch.small
@@ -90,10 +100,8 @@ def _guide(proof: LinearProof, model: Agent) -> Guide:
 
     index = system.index["states"]
     spread = sparse.csr_array(membership(np.flatnonzero(index.ravel() >= 0), index.size).T)
-    # The settling modes start at rest, and the others where the real state puts them.
-    free = small.basis[:, small.settling :] @ np.linalg.inv(small.basis)[small.settling :] @ small.left
     allowed = np.r_[mismatch.premises.initial_error + mismatch.start_slack / 2, 0.0][index]
     shared = (*model.states, *model.inputs, *model.signals, sp.S.One)[: len(small.A) + small.B.shape[1]]
     groups, labels = (partition.names, partition.labels) if partition else (("model",), np.zeros(len(index), np.int64))
-    projection, lift = sparse.csr_array(free) @ spread.T, spread @ sparse.csr_array(small.P)
+    projection, lift = sparse.csr_array(_start(small)) @ spread.T, spread @ sparse.csr_array(small.P)
     return Guide(model, shared, groups, labels, layout, stands_for, sparse.csr_array(projection), lift, allowed)

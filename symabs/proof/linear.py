@@ -153,6 +153,8 @@ class Mismatch:
         if small.Q.any() or not are_exact(copies, self.premises.system, small.A, small.B, small.R):
             raise CertificationError("the small model does not copy the kept modes exactly.", "exact modes")
         W, S, J = copies.real, copies.small, copies.rates
+        if np.linalg.matrix_rank(S @ small.basis[:, small.settling :]) < len(S):
+            raise CertificationError("a copied mode can't both start at rest and at the real one.", "exact modes")
         pull = small.P @ np.linalg.pinv(S) @ (J + (self.A.magnitude.max() or 1.0) * np.eye(len(J)))
         return self.A - product(pull, W), residual - product(pull, product(W, small.P) - S)
 

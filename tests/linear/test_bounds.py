@@ -250,3 +250,12 @@ def test_a_consensus_that_drifts_is_refused_without_feedback(rate):
     network = sa.Network(agent, nx.path_graph(10), parameters={a: np.eye(10)[0] * 1e-30} if rate.has(a) else {})
     with pytest.raises(sa.CertificationError, match="gathers"):
         sa.abstract_linear(network, partition=THIRDS, input_bound=1, feedback=False)
+
+
+def test_a_weighted_consensus_starts_at_its_weighted_mean():
+    network = sa.Network(sa.Agent({x: a * w + u}, inputs=[u], coupled={w: x}), nx.path_graph(2), parameters={a: [1, 3]})
+    c = sa.abstract_linear(network, partition={"all": [0, 1]}, input_bound=1, feedback=False, initial_error=1)
+    run = sa.simulate(c, initial={x: [0.5, -0.5]}, inputs={u: 0}, duration=4)
+    assert run.abstract_states[0].item() == pytest.approx(0.25) and (run.errors <= run.bounds + 1e-7).all()
+    with pytest.raises(sa.InputError, match=r"initial_error of at least 1\.5"):
+        sa.simulate(c, initial={x: [1, -1]}, inputs={u: 0}, duration=4)

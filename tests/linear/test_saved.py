@@ -60,6 +60,7 @@ def changed(name, path, change, folder):
         ("consensus", "modes/exact/real", lambda v: v * (1 + 1e-15), "exact modes"),
         ("consensus", "modes/exact/rates", lambda v: v - 1e-300, "exact modes"),
         ("consensus", "small_model/B", lambda v: v * (1 + 1e-15), "exact modes"),
+        ("consensus", "modes/settling", 2, "exact modes"),
         ("consensus", "modes/exact", None, "stability"),
         ("consensus", "interface/K", lambda v: v + 1e-9, "exact modes"),
         ("network", "premises/residual_bound", lambda v: 2 * v, "claimed output_bounds"),
