@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from symabs._values import Floats, frozen, listing, number, rounded_up
+from symabs._values import Floats, frozen, listing, number, rounded_up, span
 from symabs.errors import CertificationError, InputError
 from symabs.linear.certificate import LinearCertificate, small_names
 from symabs.linear.projection import Truncation, given_projection, indicator, left_inverse, without_feedback
@@ -47,9 +47,10 @@ def abstract_linear(
     or Network. The small model x̂ stands for the state P x̂. Give one of: `projection`, which is P; the
     `partition` of a Network; or an `order` or a `tolerance` on the bound, for balanced truncation.
 
-    `input_bound` bounds each abstract input's magnitude. The real input is v = K(x − Px̂) + Qx̂ + Rû, with
-    ‖K‖ ≤ `max_gain`; with `feedback=False` it is û. `method` finds K by "riccati" equations or by the
-    "lmi" of the paper's Problem 1; "auto" tries both on a small system. `input_matrix` sets B̂.
+    `input_bound` bounds each abstract input's magnitude, or gives its range as in {u: (0, 5)}. The real input is
+    v = K(x − Px̂) + Qx̂ + Rû, with ‖K‖ ≤ `max_gain`; with `feedback=False` it is û. `method` finds K by "riccati"
+    equations or by the "lmi" of the paper's Problem 1; "auto" tries both on a small system. `input_matrix`
+    sets B̂.
 
     The small model starts at rest, unless `residual_bound` limits each entry of D x̂ instead, where
     D = AP − PÂ + BQ. `state_bound` limits each entry of x̂. A controller keeps to both. Each real state may
@@ -91,11 +92,11 @@ def abstract_linear(
     premises = LinearPremises(
         real,
         groups,
-        _sizes(input_bound, "input_bound", names, positive=True),
+        _input_ranges(input_bound, names, real.input_limits, spread * (pushed is None)),
         np.inf if state_bound is None else number(state_bound, "state_bound", above=0),
         np.zeros((0, 0)),
         np.inf if residual_bound is None else number(residual_bound, "residual_bound", above=0),
-        _sizes(initial_error, "initial_error", real.labels("states"), positive=False),
+        frozen([number(*own, at_least=0) for own in _each(initial_error, "initial_error", real.labels("states"), 0)]),
     )
     _require_moderate(real, premises.input_bound)
     # On small matrices, BLAS spends longer on its threads than they save.
@@ -180,19 +181,36 @@ def _groups(network: Any, partition: Any) -> Partition:
     return as_partition(network, partition)
 
 
-def _sizes(value: Any, what: str, names: tuple[str, ...], *, positive: bool) -> Floats:
-    """One number per name, from a number, a sequence, or a mapping in which `u` stands for every `group.u`."""
+def _input_ranges(input_bound: Any, names: tuple[str, ...], limits: Floats, spread: Floats) -> Floats:
+    """A row (low, high) per abstract input. `spread` marks the real inputs that each stands for.
+
+    A magnitude that fits their limits on one side only, as for a heater, is cut to them on the other.
+    """
+    ranges = []
+    for (value, what), members in zip(_each(input_bound, "input_bound", names, None), spread.T != 0, strict=True):
+        if isinstance(value, list | tuple) or np.ndim(value):
+            low, high = span(value, what)
+            if not 0 < max(-low, high) < np.inf:
+                raise InputError(f"{what} must be a finite range that holds more than 0, not ({low:g}, {high:g}).")
+        else:
+            size = number(value, what, above=0)
+            low, high = limits[members, 0].max(initial=-size), limits[members, 1].min(initial=size)
+            if low >= high or (low > -size and high < size):
+                low, high = -size, size
+        ranges.append((low, high))
+    return frozen(ranges).reshape(-1, 2)
+
+
+def _each(value: Any, what: str, names: tuple[str, ...], default: Any) -> list[tuple[Any, str]]:
+    """Each name's value and what to call it, from one value, a sequence, or a mapping in which `u` is any `group.u`."""
     if isinstance(value, Mapping):
         short = [name.rpartition(".")[2] for name in names]
         given = by_name(value, dict.fromkeys([*names, *short]), what)
-        value = [
-            given.get(name, given.get(own, None if positive else 0)) for name, own in zip(names, short, strict=True)
-        ]
+        value = [given.get(name, given.get(own, default)) for name, own in zip(names, short, strict=True)]
         if missing := [name for name, size in zip(names, value, strict=True) if size is None]:
             raise InputError(f"{what} is missing for {listing(missing)}.")
-    limits = {"above": 0} if positive else {"at_least": 0}
     if not isinstance(value, list | tuple) and not np.ndim(value):
-        return frozen(np.full(len(names), number(value, what, **limits)))
+        return [(value, what)] * len(names)
     if len(value) != len(names):
         raise InputError(f"{what} must be one number, or one for each of {listing(names)}; it has {len(value)}.")
-    return frozen([number(size, f"{what} of {name}", **limits) for name, size in zip(names, value, strict=True)])
+    return [(own, f"{what} of {name}") for name, own in zip(names, value, strict=True)]

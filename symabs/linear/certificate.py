@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs._values import Floats, frozen, listing, read_time, rounded_up
+from symabs._values import Floats, frozen, listing, range_text, read_time, rounded_up
 from symabs.certification.base import Certificate, Region, time_by_time
 from symabs.certification.refinement import Refinement
 from symabs.errors import InputError
@@ -140,8 +140,7 @@ class LinearCertificate(Certificate):
     @property
     def input_ranges(self) -> Floats:
         """Agents x inputs x (low, high): what the interface can ask of each real input. NaN if an agent lacks it."""
-        sizes = np.r_[self.proof.input_sizes, np.nan][self._premises.system.index["inputs"]]
-        return frozen(np.stack([-sizes, sizes], axis=-1))
+        return frozen(np.r_[self.proof.input_ranges, [[np.nan] * 2]][self._premises.system.index["inputs"]])
 
     def _names(self, role: str) -> tuple[str, ...]:
         count = {"states": self.order, "inputs": len(self._premises.input_bound), "outputs": len(self._small.C)}
@@ -171,7 +170,7 @@ class LinearCertificate(Certificate):
         states = premises.system.labels("states")
         return Region(
             frozen(np.full((self.order, 1), premises.state_bound) * both),
-            frozen(premises.input_bound[:, None] * both),
+            frozen(premises.inputs),
             frozen(list(premises.system.signals.values())).reshape(-1, 2),
             premises.rows,
             frozen(np.full(len(premises.rows), premises.residual_bound)),
@@ -208,7 +207,7 @@ class LinearCertificate(Certificate):
             statement = f"Z > 0 and K meet the LMI of Problem 1 at α = {self.ellipsoid.ellipsoid.decay_rate:.4g}."
             found.append(Condition("LMI", statement, self.ellipsoid.margin))
         if np.isfinite(system.input_limits).any():
-            room = abs(system.input_limits).min(axis=1) - self.proof.input_sizes
+            room = (system.input_limits - self.proof.input_ranges) * [-1, 1]
             found.append(Condition("input limits", "The interface keeps each input in its limits.", float(room.min())))
         return tuple(found)
 
@@ -216,13 +215,11 @@ class LinearCertificate(Certificate):
     def assumptions(self) -> tuple[str, ...]:
         """What the bound rests on, in sentences."""
         premises, small, system = self._premises, self._small, self._premises.system
-        sizes = [f"{size:.15g}" for size in premises.input_bound]
-        named = listing(f"{size} for {name}" for name, size in zip(self._names("inputs"), sizes, strict=True))
-        sentences = (
-            [f"Each abstract input's magnitude is at most {sizes[0] if len(set(sizes)) == 1 else named}."]
-            if sizes
-            else []
-        )
+        even = not premises.inputs.sum(axis=1).any()
+        sizes = [f"{ends[1]:.15g}" if even else range_text(ends) for ends in premises.inputs]
+        named = ", ".join(f"{size} for {name}" for name, size in zip(self._names("inputs"), sizes, strict=True))
+        kept = "'s magnitude is at most" if even else " stays in"
+        sentences = [f"Each abstract input{kept} {sizes[0] if len(set(sizes)) == 1 else named}."] if sizes else []
         if np.isfinite(premises.state_bound):
             sentences.append(f"Each state of the small model stays within ±{premises.state_bound:.15g}.")
         if len(premises.rows):

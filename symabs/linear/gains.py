@@ -97,10 +97,11 @@ def estimate(mismatch: Mismatch, K: Floats) -> float:
         ]
     )
     C, state = np.c_[system.C.middle, mismatch.output_gap.middle[:, :s]], mismatch.columns.middle
-    scale = balancing(A)
+    scale, steady = balancing(A), mismatch.steady.middle
     A, C, state = A * scale / scale[:, None], C * scale, state / scale[:, None]
+    total = abs(C @ (np.linalg.lstsq(A, steady / scale, rcond=None)[0] if steady.any() else steady))
     step = 0.25 / (np.linalg.norm(A, 1) or 1.0)
-    ladder, total, start = [linalg.expm(A * step)], np.zeros(len(C)), abs(state).max(initial=0)
+    ladder, start = [linalg.expm(A * step)], abs(state).max(initial=0)
     with np.errstate(all="ignore"):
         for _ in range(48):
             while len(ladder) < 8:

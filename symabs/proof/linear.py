@@ -7,6 +7,9 @@ w holds û and the known signals. With e = x − Px̂,
 In coordinates x̂ = V (ξ, φ), the settling part ξ starts at 0 and is followed together with e, so it can
 do only what the inputs make it do. The free part φ may be anywhere in the box |x̂| ≤ state_bound. Of D x̂,
 a part G H x̂ may instead be held by the limit on H x̂. Every equation holds exactly, whatever V and G are.
+
+An input is 0 before the start, so its range is widened to hold 0. At all times it is then the middle of that
+range, which gives a steady state, plus a part within the radius, whose effect an L1 norm bounds.
 """
 
 from dataclasses import dataclass
@@ -15,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from symabs._values import Floats, Ints, rounded_up
+from symabs._values import Floats, Ints, rounded_down, rounded_up
 from symabs.errors import CertificationError
 from symabs.partitioning.partition import Partition
 from symabs.proof.intervals import Interval, where
@@ -31,15 +34,19 @@ START_ROUNDING = 2.0**-46  # a start on the range of P is covered to this share 
 
 @dataclass(frozen=True, eq=False)
 class LinearPremises:
-    """|û| ≤ input_bound, |x̂| ≤ state_bound, |rows x̂| ≤ residual_bound and |e(0)| ≤ initial_error, entry by entry."""
+    """Entry by entry: û in `inputs`, |x̂| ≤ state_bound, |rows x̂| ≤ residual_bound and |e(0)| ≤ initial_error."""
 
     system: LinearSystem
     partition: Partition | None
-    input_bound: Floats
+    inputs: Floats
     state_bound: float
     rows: Floats
     residual_bound: float
     initial_error: Floats
+
+    @property
+    def input_bound(self) -> Floats:
+        return abs(self.inputs).max(axis=1)
 
     @cached_property
     def follows(self) -> Ints:
@@ -89,14 +96,28 @@ def weighed(matrix: Any, sizes: Floats) -> Interval:
     return (abs(Interval.of(matrix)) * sizes).sum()
 
 
+def _about_rest(A: Interval, steady: Interval, columns: Interval) -> tuple[Interval, Interval]:
+    """A guess z at the steady state of z' = A z + `steady`, and the columns with one more for what z misses by."""
+    if not steady.magnitude.any():
+        return steady, columns
+    rest = np.linalg.solve(A.middle, -steady.middle)
+    missed = product(A, rest[:, None]) + steady[:, None]
+    return Interval(rest), joined([[columns, Interval.around(missed.magnitude)]])
+
+
 class Mismatch:
-    """What drives the error, whatever K is. `columns` are the inputs of (e, ξ), each scaled to size 1."""
+    """What drives the error, whatever K is.
+
+    (e, ξ) is driven by the constant `steady`, and by `columns` times inputs of size at most 1. `drive` has the
+    unscaled columns of w and the disturbances, which keep to `ranges`.
+    """
 
     def __init__(self, premises: LinearPremises, small: SmallModel) -> None:
         self.premises, self.small = premises, small
         system, P, s = premises.system, small.P, small.settling
         n, inputs = len(P), len(premises.input_bound)
-        self.sizes = np.r_[premises.input_bound, system.known_sizes, system.unknown_sizes]
+        self.ranges = np.r_[premises.inputs, system.ranges]
+        self.sizes = abs(self.ranges).max(axis=1)
         self.D = product(system.A, P) - product(P, small.A) + product(system.B, small.Q)
         direct = joined([[np.zeros((n, inputs)), system.known]])
         self.F = joined([[product(system.B, small.R) + direct - product(P, small.B), system.unknown]])
@@ -119,13 +140,12 @@ class Mismatch:
         self.through = product(residual, V)
         self.motion = product(product(V_inverse[:s], small.A), V)
         self._limited = Interval(small.shares) * (premises.residual_bound if len(premises.rows) else 0.0)
-        pushed = joined([[product(V_inverse[:s], small.B), np.zeros((s, len(system.unknown_sizes)))]]) * self.sizes
-        self.columns = joined(
-            [
-                [self.F * self.sizes, self._limited, self.through[:, s:] * self.free],
-                [pushed, np.zeros((s, len(premises.rows))), self.motion[:, s:] * self.free],
-            ]
-        )
+        pushed = joined([[product(V_inverse[:s], small.B), np.zeros((s, len(system.unknown_sizes)))]])
+        self.drive, widened = joined([[self.F], [pushed]]), Interval(*self.ranges.T).hull(Interval(0.0))
+        limited = joined([[self._limited], [np.zeros((s, len(premises.rows)))]])
+        free = joined([[self.through[:, s:]], [self.motion[:, s:]]]) * self.free
+        self.columns = joined([[self.drive * widened.radius, limited, free]])
+        self.steady = (self.drive * widened.middle).sum()
         self.output_gap = product(product(system.C, P) - small.C[premises.follows], V)
         slack = START_ROUNDING * premises.state_bound if self.has_free else 0.0
         self.start_slack = np.full(n, slack)
@@ -136,8 +156,10 @@ class Mismatch:
         s = self.small.settling
         if not s:
             return self.free
-        response = Response(self.motion[:, :s], "the small model")
-        return np.r_[response.integral(Interval(np.eye(s)), self.columns[len(self.small.P) :]), self.free]
+        A, n = self.motion[:, :s], len(self.small.P)
+        response = Response(A, "the small model")
+        rest, columns = _about_rest(A, self.steady[n:], self.columns[n:])
+        return np.r_[(abs(rest) + response.integral(Interval(np.eye(s)), columns)).hi, self.free]
 
     @cached_property
     def residual_size(self) -> float:
@@ -160,7 +182,10 @@ class Mismatch:
 
 
 class LinearProof:
-    """Bounds on each output's error, and on each real input, from the impulse response of (e, ξ)."""
+    """Bounds on each output's error, and on each real input, from the impulse response of (e, ξ).
+
+    `A` is the matrix of (e, ξ), and `outputs` reads the outputs' errors from it.
+    """
 
     def __init__(self, mismatch: Mismatch, K: Floats) -> None:
         self.mismatch, self.K = mismatch, K
@@ -170,13 +195,13 @@ class LinearProof:
             raise CertificationError("modes are copied exactly only without feedback.", "exact modes")
         self.closed_loop = system.A + product(system.B, K)
         own = mismatch.A if small.exact else self.closed_loop
-        response = Response(
-            joined([[own, mismatch.through[:, :s]], [np.zeros((s, n)), mismatch.motion[:, :s]]]), "the error system"
-        )
-        q = system.C.shape[0]
+        self.A = joined([[own, mismatch.through[:, :s]], [np.zeros((s, n)), mismatch.motion[:, :s]]])
+        response, q = Response(self.A, "the error system"), system.C.shape[0]
         by_state = joined([[mismatch.output_gap], [product(small.Q, small.basis)]])
         outputs = joined([[joined([[system.C], [K]]), by_state[:, :s]]])
-        settled = response.integral(outputs, mismatch.columns, q) * _HEADROOM + weighed(by_state[:, s:], mismatch.free)
+        rest, columns = _about_rest(self.A, mismatch.steady, mismatch.columns)
+        self.outputs, centres = outputs[:q], (outputs * rest).sum()
+        settled = response.integral(outputs, columns, q) * _HEADROOM + weighed(by_state[:, s:], mismatch.free)
         settled += response.envelope(outputs, np.r_[mismatch.start_slack, np.zeros(s)])
 
         radii = np.r_[premises.initial_error, np.zeros(s)]
@@ -185,17 +210,17 @@ class LinearProof:
             self._envelope = response.envelope(outputs, radii)
             transient = np.minimum(self._envelope, response.peak(outputs, Interval(np.diag(radii)[:, radii > 0]), q))
         self.rate, self._envelope, self._transient = response.rate, self._envelope[:q], transient[:q]
-        self._settled = settled.hi[:q]
+        self._settled = (abs(centres) + settled).hi[:q]
         # About this much of each bound is the rounding of D, F and Ĉ, which differs from machine to machine.
-        self.rounding = (response.width(outputs, mismatch.columns) + by_state.radius[:, s:] @ mismatch.free)[:q]
+        self.rounding = (response.width(outputs, columns) + by_state.radius[:, s:] @ mismatch.free)[:q]
         if not np.isfinite(self.bounds_at(0.0)).all():
             raise CertificationError("the bound overflows. Rescale the system.", "impulse response", "numerical")
-        forward = weighed(small.R, mismatch.sizes[: small.R.shape[1]])
-        feedback = where(K.any(axis=1) | small.Q.any(axis=1), (settled + transient)[q:], Interval(0.0))
-        # An input that only passes û on is bounded by exactly that.
-        passed = (feedback.hi == 0) & (abs(small.R).sum(axis=1) == 1) & ((small.R != 0).sum(axis=1) == 1)
-        plain = abs(small.R) @ mismatch.sizes[: small.R.shape[1]]
-        self.input_sizes: Floats = np.where(passed, plain, (feedback + forward).hi)
+        ranges, acts = mismatch.ranges[: small.R.shape[1]], K.any(axis=1) | small.Q.any(axis=1)
+        feedback = where(acts, (centres + Interval.around((settled + transient).hi))[q:], Interval(0.0))
+        asked = feedback + (Interval(*ranges.T) * small.R).sum()
+        # An input that only passes û on keeps to exactly its range.
+        passed = ~acts & (small.R.sum(axis=1) == 1) & ((small.R != 0).sum(axis=1) == 1)
+        self.input_ranges: Floats = np.where(passed[:, None], small.R @ ranges, np.c_[asked.lo, asked.hi])
 
     def bounds_at(self, time: float) -> Floats:
         """For each output, the bound from `time` on."""
@@ -204,12 +229,12 @@ class LinearProof:
 
     def require_input_limits(self) -> None:
         system = self.mismatch.premises.system
-        low, high = system.input_limits.T
-        for i in np.flatnonzero(~(self.input_sizes <= np.minimum(-low, high)))[:1].tolist():
+        (low, high), (least, most) = system.input_limits.T, self.input_ranges.T
+        for i in np.flatnonzero(~((low <= least) & (most <= high)))[:1].tolist():
             raise CertificationError(
-                f"the interface may ask for ±{rounded_up(self.input_sizes[i])} of {system.labels('inputs')[i]}, whose "
-                f"limits are ({low[i]:g}, {high[i]:g}). Lower input_bound, state_bound or max_gain, or widen the "
-                "limits; they must lie on both sides of 0.",
+                f"the interface may ask for [{rounded_down(least[i])}, {rounded_up(most[i])}] of "
+                f"{system.labels('inputs')[i]}, whose limits are ({low[i]:g}, {high[i]:g}). Widen the limits, lower "
+                "state_bound or max_gain, or narrow input_bound, which takes a range as in {u: (low, high)}.",
                 "input limits",
                 agent=system.agents[int(system.owners("inputs")[0][i])],
             )

@@ -32,7 +32,7 @@ class Matrices:
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
-    """x' = A x + B v + `known` s + `unknown` d and y = C x, with |s| and |d| at most their sizes.
+    """x' = A x + B v + `known` s + `unknown` d and y = C x, with a row (low, high) of `ranges` for each s and d.
 
     s holds the signals, and after them the number 1 if the equations have a constant term. For each of
     `ROLES`, `index[role][agent, component]` is a position in x, v or y, or −1 where an agent lacks the
@@ -45,13 +45,20 @@ class LinearSystem:
     C: Interval
     known: Interval
     unknown: Interval
-    known_sizes: Floats
-    unknown_sizes: Floats
+    ranges: Floats
     signals: Mapping[str, tuple[float, float]]
     input_limits: Floats
     agents: Sequence[Hashable]
     names: Mapping[str, tuple[str, ...]]
     index: Mapping[str, Ints]
+
+    @property
+    def known_sizes(self) -> Floats:
+        return abs(self.ranges[: self.known.shape[1]]).max(axis=1)
+
+    @property
+    def unknown_sizes(self) -> Floats:
+        return abs(self.ranges[self.known.shape[1] :]).max(axis=1)
 
     def owners(self, role: str) -> tuple[Ints, Ints]:
         """The agent and the component of each entry of x, v or y."""
@@ -95,9 +102,8 @@ def _of_matrices(source: Matrices) -> LinearSystem:
         A, B = product(solved, A * scale), product(solved, B * scale)
     nothing, free = Interval(np.zeros((len(source.A), 0))), np.tile([-np.inf, np.inf], (source.B.shape[1], 1))
     index = FrozenMap({role: np.arange(len(source.names[role]))[None] for role in ROLES})
-    sizes = np.zeros(0)
     return LinearSystem(
-        source, A, B, Interval(source.C), nothing, nothing, sizes, sizes, FrozenMap(), free, (0,), source.names, index
+        source, A, B, Interval(source.C), nothing, nothing, free[:0], FrozenMap(), free, (0,), source.names, index
     )
 
 
@@ -133,14 +139,13 @@ def _of_network(network: Network) -> LinearSystem:
         sent, gains = table[n + q + start :][:count], rates[:, received + start :][:, :count]
         through = _sparing(gains, coupling)
         A, constant = A + _sparing(through, sent[:, :n]), constant + _sparing(through, sent[:, -1:])
-    known, sizes = rates[:, n + m + unknowns : received], abs(limits[n + m :]).max(axis=1)
-    if not np.isfinite(sizes).all():
+    known, ranges = rates[:, n + m + unknowns : received], limits[n + m + unknowns :]
+    if not np.isfinite(limits[n + m :]).all():
         loose = ((v, kind.range_of(v)) for kind in network.kinds for v in (*kind.disturbances, *kind.signals))
         name = next(v for v, ends in loose if not np.isfinite(ends).all())
         raise ModelError(f"{name} may be of any size, so the error may too. Give it `limits` in the Agent.")
     if constant.magnitude.any():
-        known, sizes = Interval(np.c_[known.lo, constant.lo], np.c_[known.hi, constant.hi]), np.r_[sizes, 1.0]
-    ranges = zip(names["signals"], map(tuple, limits[n + m + unknowns :].tolist()), strict=True)
+        known, ranges = Interval(np.c_[known.lo, constant.lo], np.c_[known.hi, constant.hi]), np.r_[ranges, [[1, 1]]]
     return LinearSystem(
         source=network,
         A=A,
@@ -148,9 +153,8 @@ def _of_network(network: Network) -> LinearSystem:
         C=table[n : n + q, :n],
         known=known,
         unknown=rates[:, n + m : n + m + unknowns],
-        known_sizes=sizes[unknowns:],
-        unknown_sizes=sizes[:unknowns],
-        signals=FrozenMap(ranges),
+        ranges=np.r_[ranges, limits[n + m : n + m + unknowns]],
+        signals=FrozenMap(zip(names["signals"], map(tuple, ranges.tolist()), strict=False)),
         input_limits=limits[n : n + m],
         agents=network.names,
         names=FrozenMap(names),

@@ -33,7 +33,7 @@ def dump(certificate: LinearCertificate) -> dict[str, Any]:
         "system": _dump_system(premises.system.source),
         "groups": partition and dump_partition(partition),
         "premises": {
-            "input_bound": dump_array(premises.input_bound),
+            "input_bound": dump_array(premises.inputs if premises.inputs.sum(axis=1).any() else premises.input_bound),
             "state_bound": premises.state_bound if np.isfinite(premises.state_bound) else None,
             "residual_bound": premises.residual_bound if len(premises.rows) else None,
             "residual_rows": dump_array(premises.rows),
@@ -108,13 +108,17 @@ def _read_premises(system: LinearSystem, groups: Any, part: Any) -> LinearPremis
             raise Malformed("only a network has groups")
         partition = read_partition(system.source, groups)
         inputs = _count(system, partition, "inputs")
-    sizes, start = read_array(part["input_bound"], (inputs,)), read_array(part["initial_error"], system.A.shape[:1])
-    if (sizes <= 0).any() or (start < 0).any():
-        raise Malformed("an input bound is not positive, or an initial error is negative")
+    if len(part["input_bound"]["shape"]) == 2:
+        ranges = read_array(part["input_bound"], (inputs, 2))
+    else:
+        ranges = read_array(part["input_bound"], (inputs,))[:, None] * [-1, 1]
+    start = read_array(part["initial_error"], system.A.shape[:1])
+    if (ranges[:, 0] > ranges[:, 1]).any() or not ranges.any(axis=1).all() or (start < 0).any():
+        raise Malformed("an input's range is empty or only 0, or an initial error is negative")
     rows = read_array(part["residual_rows"], (None, None))
     box = np.inf if part["state_bound"] is None else read_number(part["state_bound"], at_least=0)
     limit = read_number(part["residual_bound"], at_least=0) if len(rows) else np.inf
-    return LinearPremises(system, partition, sizes, box, rows, limit, start)
+    return LinearPremises(system, partition, ranges, box, rows, limit, start)
 
 
 def _read_small_model(premises: LinearPremises, part: Any, interface: Any, modes: Any) -> SmallModel:

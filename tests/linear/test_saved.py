@@ -78,6 +78,7 @@ def test_a_changed_file_does_not_verify(name, path, change, condition, tmp_path)
     [
         ("modes/settling", 9),
         ("premises/input_bound", lambda v: -v),
+        ("premises/input_bound", {"shape": [1, 2], "values": [1, -1]}),
         ("premises/initial_error", lambda v: v - 1),
         ("interface/K", {"shape": [1, 1], "values": [0]}),
         ("groups", {"names": ["a"], "labels": {"shape": [1], "values": [0]}}),

@@ -96,6 +96,8 @@ def test_a_bad_system_is_refused(system, words):
         ({"order": 4}, "3 states"),
         ({"order": 1.5}, "whole number"),
         ({"input_bound": 0}, "above 0"),
+        ({"input_bound": [(0, None)]}, "finite range"),
+        ({"input_bound": [(2, 1)]}, "is empty"),
         ({"input_bound": [1, 2]}, "one for each of u0"),
         ({"input_bound": {"v": 1}}, "names 'v'"),
         ({"initial_error": -1}, "at least 0"),
@@ -201,3 +203,37 @@ def test_a_gentler_gain_serves_where_the_best_passes_the_limits():
 
     ample, narrow = certified(100), certified(2)
     assert narrow.input_ranges.max() <= 2 < ample.input_ranges.max() and ample.bound < narrow.bound
+
+
+def heater(limits):
+    return sa.Agent({x: u - 2 * x + y, y: x - 3 * y + d}, inputs=[u], disturbances=[d], limits={u: limits, d: (0, 0.1)})
+
+
+@pytest.mark.parametrize(("limits", "kept"), [((0, 5), [0, 5]), ((0, None), [0, 5]), ((-9, 1), [-5, 1])])
+def test_a_magnitude_is_cut_to_lopsided_limits(limits, kept):
+    c = reduced(heater(limits), input_bound=5)
+    assert c.region.inputs.tolist() == c.input_ranges[0].tolist() == [kept]
+    assert f"stays in {kept}" in c.assumptions[0]
+
+
+def test_a_range_leaves_feedback_room_within_one_sided_limits(tmp_path):
+    c = reduced(heater((0, 5)), input_bound={u: (1, 4)}, feedback=True, method="riccati")
+    (low, high), path = c.input_ranges[0, 0], tmp_path / "heater.json"
+    assert c.K.any() and 0 <= low < high <= 5
+    switched = {u: lambda t: 1.0 + 3 * (t % 4 < 2)}
+    run = sa.simulate(c, initial={c.states: 0}, duration=8, inputs=switched, disturbances={d: 0.1})
+    assert low <= run.inputs.min() and run.inputs.max() <= high and (run.errors <= run.bounds).all()
+    c.save(path)
+    assert sa.verify(path).region.inputs.tolist() == [[1, 4]]
+    with pytest.raises(sa.CertificationError, match=r"may ask for \[-1, 4\] of u"):
+        reduced(heater((0, 5)), input_bound={u: (-1, 4)})
+
+
+def test_a_one_sided_input_is_charged_for_its_own_side_only():
+    # The error's impulse response is e⁻ᵗ sin t. Each lobe's area is e^−π times that of the one before.
+    system = [[-1, 0, 0], [0, -1, 1], [0, -1, -1]], [1, 0, 1], [1, 1, 0]
+    first, ratio = (1 + np.exp(-np.pi)) / 2, np.exp(-np.pi)
+    for low, high in ((0, 1), (-1, 0.25), (-1, 1)):
+        true = first * (1 + min(-low, high) * ratio) / (1 - ratio**2)
+        c = reduced(system, order=None, projection=[1, 0, 0], input_bound=[(low, high)])
+        assert true <= c.bound <= 1.005 * true
