@@ -61,6 +61,8 @@ class Problem:
         sizes = np.repeat(np.bincount(labels, minlength=self.groups), self.groups)
         means = np.bincount(cell, rows.data, len(sizes)) / sizes
         zeros = sizes - np.bincount(cell, minlength=len(sizes))
+        # The rounding of a long sum would otherwise pass for a residual.
+        means += (np.bincount(cell, rows.data - means[cell], len(sizes)) - zeros * means) / sizes
         return float(np.square(rows.data - means[cell]).sum() + zeros @ np.square(means))
 
     def to_beat(self, cost: float) -> float:
