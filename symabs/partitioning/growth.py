@@ -1,4 +1,4 @@
-"""A start for chains and lattices: an exactly equitable pattern, grown outwards from one agent.
+"""For chains and small quotients: an exactly equitable pattern, grown outwards from one agent.
 
 Such patterns leave no mark on the degrees or at the ends of the spectrum. But the first member of a group whose
 neighbours all have labels fixes that group's row of M̄, and from then on the rows force most labels. A depth-first
@@ -6,27 +6,25 @@ search in breadth-first order exploits this, for a fixed number of steps. It pro
 """
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from symabs._values import Floats, Ints
 from symabs.partitioning.compiled import compiled
 from symabs.partitioning.supervision import Search
 
-_STEPS_PER_AGENT = 300
 _MOST_WORK = 1.5e8
-_MOST_ENTRIES_PER_AGENT = 7
 
 
-def grown_pattern(search: Search) -> Ints | None:
-    """Labels with a zero residual that keep to the pins, if some are found. The sizes are not looked at."""
-    problem = search.problem
-    count, groups = len(problem.pins), problem.groups
-    if problem.matrix.nnz > _MOST_ENTRIES_PER_AGENT * count:
-        return None
-    order = csgraph.breadth_first_order(problem.links, int(problem.pins.argmax()), return_predecessors=False)
-    if len(order) < count:
-        return None
-    matrix = problem.matrix[order][:, order].tocsc()
+def grown_pattern(search: Search, matrix: sparse.csr_array, pins: Ints, steps: int) -> Ints | None:
+    """Labels that are equitable for the coupling or a quotient of it and keep to the pins, if some are found.
+
+    The sizes and the families are not looked at.
+    """
+    count, groups = len(pins), search.problem.groups
+    order = csgraph.breadth_first_order(abs(matrix), int(pins.argmax()), directed=False, return_predecessors=False)
+    order = np.append(order, np.setdiff1d(np.arange(count), order))
+    matrix = matrix[order][:, order].tocsc()
     # The last agent that each row waits for.
     known_at = np.arange(count)
     np.maximum.at(known_at, *matrix.nonzero())
@@ -36,14 +34,14 @@ def grown_pattern(search: Search) -> Ints | None:
         matrix.indices.astype(np.int64),
         matrix.data,
         known_at,
-        problem.pins[order],
+        pins[order],
         labels,
         named,
         np.zeros((count, groups)),
         np.stack([matrix.maximum(0).sum(axis=1), matrix.minimum(0).sum(axis=1)]),
         np.zeros((groups, groups)),
         np.full((3, groups), -1, dtype=np.int64),
-        int(min(_STEPS_PER_AGENT * count, _MOST_WORK / groups / _MOST_ENTRIES_PER_AGENT)),
+        int(min(steps, _MOST_WORK / groups / (1 + matrix.nnz / count))),
         search.halt,
     )
     if not found:

@@ -18,6 +18,7 @@ from symabs.partitioning.equitable import refined
 from symabs.partitioning.growth import grown_pattern
 from symabs.partitioning.levels import Level, clusters, finest, lifted
 from symabs.partitioning.supervision import Search
+from symabs.partitioning.waves import is_regular, search_waves
 
 _MOST_CLASSES = 2000
 _COARSE_SWEEPS = 300
@@ -62,6 +63,9 @@ def search_in_levels(
             first = int(random.integers(breeding))
             second = (first + 1 + int(random.integers(max(len(population) - 1, 1)))) % len(population)
             join(cycles.crossed(population[min(first, second)][1], population[max(first, second)][1]))
+    if cycles.regular and not search.finished:
+        search.stage = "Looking for a pattern"
+        search_waves(search, random, effort)
     return [labels for _, labels in population]
 
 
@@ -75,6 +79,7 @@ class _Cycles:
     def __init__(self, search: Search, random: np.random.Generator, features: Floats | None) -> None:
         self.search, self.problem, self.random = search, search.problem, random
         self.top = finest(self.problem, features)
+        self.regular = features is None and is_regular(self.problem)
         self.apart = (self.problem.pins + 1) * (int(self.problem.family.max()) + 1) + self.problem.family
 
     def cost(self, labels: Ints) -> float:
@@ -86,13 +91,15 @@ class _Cycles:
         """Results from the starts that find an equitable partition where there is one."""
         self.search.stage = "Looking for symmetry"
         # Under diffusion a single class is equitable already, so the refinement needs the degrees to set out from.
-        diagonal = self.problem.matrix.diagonal()
+        problem, diagonal = self.problem, self.problem.matrix.diagonal()
         for values in (0 * diagonal, diagonal) if np.ptp(diagonal) else (diagonal,):
             if (classes := self._classes(values)) is not None:
                 level = self.top.merged(classes)
                 yield self._descend([self.top, level], [classes], self._best_start(level, 0), 0.3)
-        if (pattern := grown_pattern(self.search)) is not None and self.problem.admits(pattern):
-            yield starts.admitted(self.problem, pattern)
+        if self.regular and problem.matrix.nnz <= 7 * len(self.top):
+            pattern = grown_pattern(self.search, problem.matrix, problem.pins, 300 * len(self.top))
+            if pattern is not None and problem.admits(pattern):
+                yield starts.admitted(problem, pattern)
         # One plain cycle comes before the eigenvectors, so that an early stop has something good to return.
         self.search.stage = "Searching"
         yield self.fresh(0)
