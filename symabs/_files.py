@@ -1,6 +1,8 @@
-"""Writing files so that an earlier one is replaced whole or not at all."""
+"""Writing files so that an earlier one is replaced whole or not at all, and helping to find a missing one."""
 
 import contextlib
+import difflib
+import itertools
 import os
 import shutil
 import uuid
@@ -35,6 +37,19 @@ def replacing(paths: Sequence[str | os.PathLike[str]]) -> Iterator[list[Path]]:
         for draft in drafts:
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+def whereabouts(path: str) -> str:
+    """What to add to the message that a file is missing: a like name beside it, or where it was looked for."""
+    folder, name = os.path.split(path)
+    with contextlib.suppress(OSError, ValueError), os.scandir(folder or ".") as entries:
+        names = [entry.name for entry in itertools.islice(entries, 5000) if entry.is_file()]
+        alike = [other for other in names if name.casefold() in (other.casefold(), Path(other).stem.casefold())]
+        if close := sorted(alike) or difflib.get_close_matches(name, names, n=1, cutoff=0.8):
+            return f" Did you mean {os.path.join(folder, close[0])!r}?"
+    with contextlib.suppress(OSError):
+        return "" if os.path.isabs(path) else f" The path starts from the current folder, {os.getcwd()}."
+    return ""
 
 
 def write_atomically(path: str | os.PathLike[str], text: str) -> None:

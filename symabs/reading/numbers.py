@@ -44,6 +44,11 @@ def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(cell)) or not (math.isnan(value_of(cell, ".")) and math.isnan(value_of(cell, ",")))
 
 
+def looks_numeric(cell: str) -> bool:
+    """Whether a cell starts as a number does, as a mistyped one or one with a unit does too."""
+    return bool(re.match(r"[-+−.,]*\d", cell))
+
+
 def is_ambiguous(cell: str) -> bool:
     """Whether a cell, such as 1.234, is another number with the other decimal mark."""
     return not isinstance(cell, Stored) and bool(_EITHER.fullmatch(cell.translate(_SIGNS)))

@@ -13,6 +13,7 @@ import numpy as np
 from symabs._shown import Shown
 from symabs._values import Floats, frozen, listing
 from symabs.errors import InputError
+from symabs.reading.columns import Columns
 from symabs.reading.numbers import is_number
 
 if TYPE_CHECKING:
@@ -104,7 +105,7 @@ def read_signals(table: "Table", columns: Any, time: str | None, hold: Any, unit
         holds = hold if isinstance(hold, bool) else index in held or bool(np.isin(values, (0, 1)).all())
         source = f"{table.source}, column {table._title(index)}"
         signals[variable] = Signal(source, frozen(times[order]), frozen(values[order]), holds or len(values) == 1)
-    return signals
+    return Columns(signals, {variable: table.columns[index] for variable, index in chosen.items()})
 
 
 def has_times(table: "Table") -> bool:

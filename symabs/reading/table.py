@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -15,13 +14,13 @@ from symabs._values import Floats, Ints, frozen, listing, suggest
 from symabs.errors import InputError
 from symabs.model.names import Positions, names_of
 from symabs.model.symbols import Header, header_key
-from symabs.reading.numbers import Stored, is_ambiguous, is_number, settle, value_of
+from symabs.reading.columns import UNIT, Columns, matches
+from symabs.reading.numbers import Stored, is_ambiguous, is_number, looks_numeric, settle, value_of
 from symabs.reading.series import Signal, read_signals
 from symabs.reading.sheet import Sheet, is_text
 from symabs.reading.text import many_objects, read_bytes
 from symabs.reading.workbook import frame_sheet, read_sheet
 
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 
 
@@ -72,7 +71,7 @@ class Table(Shown):
         """For each variable a number per agent, as `Network(parameters=...)` and `simulate(initial=...)` take them.
 
         `agents` is a Network, a Coupling, a graph or a list of names. `columns` lists variables that have a
-        column of their name, or maps each variable to its column; the default is every column but `key`.
+        column of their name, or maps each variable to its column; the default is every other column of numbers.
         `key` is the column of the agents' names. Every agent needs exactly one row, and every cell a
         number, unless `partial` lets agents be missing and cells be empty.
         """
@@ -84,11 +83,13 @@ class Table(Shown):
             absent = listing(repr(names[i]) for i in missing)
             raise InputError(f"{self.source}, column {self._title(index)}: there is no row for agent {absent}.")
         owners = [names[i] for i in positions.tolist()]
-        result = {}
-        for variable, column in (self._chosen(None, [index]) if chosen is None else chosen).items():
+        chosen, result = self._chosen(None, [index]) if chosen is None else chosen, {}
+        if columns is None and not chosen:
+            raise InputError(f"{self.source} has no column of numbers beside the agents' names.")
+        for variable, column in chosen.items():
             values = self._numbers(column, empty=math.nan if partial else None).tolist()
             result[variable] = {name: v for name, v in zip(owners, values, strict=True) if not math.isnan(v)}
-        return result
+        return Columns(result, {variable: self.columns[column] for variable, column in chosen.items()})
 
     def signals(
         self, columns: Any = None, *, time: str | None = None, hold: Any = None, unit: str | None = None
@@ -135,12 +136,16 @@ class Table(Shown):
         unnamed = not title or title == "index" or title.startswith("Unnamed: ")
         return unnamed and bool(len(self)) and all(cell.isdigit() or not cell for cell in self._cells(index, ""))
 
+    def _has_values(self, index: int) -> bool:
+        """Whether a column is meant to hold numbers or truth values, and not remarks."""
+        return any(looks_numeric(cell) or cell.casefold() in _TRUTH for cell in self._cells(index, ""))
+
     def _chosen(self, columns: Any, without: Collection[int]) -> dict[Any, int]:
         """The column of each variable."""
         if columns is None:
             rest = [i for i, name in enumerate(self.columns) if name and i not in without and not self._is_counter(i)]
-            titles = [self.columns[i] for i in rest]
-            return {Header(_UNIT.sub("", title) or title): self._index(title) for title in titles}
+            titles = [self.columns[i] for i in rest if self._has_values(i)]
+            return {Header(UNIT.sub("", title) or title): self._index(title) for title in titles}
         if not isinstance(columns, Mapping):
             several = isinstance(columns, Iterable) and not isinstance(columns, str)
             columns = {item: getattr(item, "name", item) for item in (columns if several else [columns])}
@@ -214,18 +219,14 @@ class Table(Shown):
         if truth and cell.casefold() in _TRUTH:
             return _TRUTH[cell.casefold()]
         why = f" with the decimal mark {sheet.decimal!r}" if sheet.decimal and is_number(cell) else ""
+        if cell.endswith("%") and is_number(cell[:-1].rstrip()):
+            why = ". Write the column without %, as fractions or as percentages, whichever the model takes"
         raise self._error(row, index, f"{cell!r:.60} is not a finite number{why}.")
 
     def _matches(self, column: str) -> list[int]:
-        """The columns of that name, or else of that name in another case, or else with a unit after it."""
         if not isinstance(column, str):
             raise InputError(f"A column is given by its name, not by {column!r:.60}.")
-        bare = [_UNIT.sub("", name) for name in self.columns]
-        for form in (str, header_key):
-            for names in (self.columns, bare):
-                if found := [index for index, name in enumerate(names) if form(name) == form(column)]:
-                    return found
-        return []
+        return matches(self.columns, column)
 
     def _index(self, column: str) -> int:
         found = self._matches(column)
@@ -292,5 +293,5 @@ def table_of(sheet: Sheet, header: bool = True) -> Table:
 def _is_units(row: list[str], below: list[str]) -> bool:
     """Whether a row under the header holds units: in brackets or above numbers, with nothing above names."""
     pairs = zip_longest(row, below, fillvalue="")
-    marked = row[0] in ("", "-") or bool(_UNIT.fullmatch(row[0]))
-    return marked and all(cell in ("", "-") or _UNIT.fullmatch(cell) or is_number(value) for cell, value in pairs)
+    marked = row[0] in ("", "-") or bool(UNIT.fullmatch(row[0]))
+    return marked and all(cell in ("", "-") or UNIT.fullmatch(cell) or is_number(value) for cell, value in pairs)

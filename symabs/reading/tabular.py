@@ -3,18 +3,18 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import chain, count
 
 import numpy as np
 from scipy import sparse
 
-from symabs._values import listing
+from symabs._values import Floats, listing
 from symabs.errors import InputError
 from symabs.model.names import typed, whole_number
 from symabs.model.symbols import header_key
 from symabs.reading.meaning import Edges, Matrix, Request, square
-from symabs.reading.numbers import is_number, value_of
+from symabs.reading.numbers import is_number, looks_numeric, value_of
 from symabs.reading.sheet import Sheet, is_text
 from symabs.reading.table import Table, table_of
 from symabs.reading.text import MOST_CELLS, limit, option
@@ -26,6 +26,8 @@ _PLAIN_ENDS = [
     *(("origin", "destination"), ("start", "end"), ("tail", "head"), ("fbus", "tbus"), ("f_", "t_")),
 ]
 _ENDS = [*_PLAIN_ENDS, ("a", "b"), ("1", "2"), ("0", "1"), ("i", "j"), ("u", "v")]
+_TOTAL = re.compile(r"total|^(sum|summe|gesamt|all|Σ)$", re.IGNORECASE)
+_TYPESET = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2011\u2013\u2014\u2212", "''\"\"-----")
 _LABELS = {"id", "edge", "edge_id", "name", "label", "key", "no", "no.", "#"}
 
 
@@ -163,12 +165,26 @@ def _matrix(sheet: Sheet, header: bool, side: bool) -> Matrix:
         values[order, column] = table._numbers(index, empty=math.nan)
     empty, below = np.isnan(values), np.tri(len(names), k=-1, dtype=bool)
     values[empty] = 0
+    if _has_totals(names, values):
+        raise InputError(f"{table.source}: the row and the column {names[-1]!r} hold totals. Remove them.")
     if any(empty[half].all() and not empty[half.T].any() for half in (below, below.T)):
         values = values + values.T - np.diag(values.diagonal())
         sheet.notes.append("One triangle is empty, so it mirrors the other.")
     elif empty.any():
         sheet.notes.append("Empty cells are zero.")
     return Matrix("a table", names, sparse.csr_array(values))
+
+
+def _has_totals(names: Sequence[Hashable], values: Floats) -> bool:
+    """Whether the last row and column sum the others, as a pivot table's do, but for rounding."""
+    body = values[:-1, :-1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        totals, sums = np.r_[values[-1, :-1], values[:-1, -1]], np.r_[body.sum(axis=0), body.sum(axis=1)]
+        if not totals.any() or not np.allclose(totals, sums, rtol=0.02, atol=0):
+            return False
+        # An agent's links can equal these sums by chance, so its name or the grand total must agree as well.
+        grand = len(body) > 2 and np.isclose(values[-1, -1], body.sum(), rtol=0.02, atol=0)
+    return bool(grand or _TOTAL.search(str(names[-1])))
 
 
 def _ends(row: Sequence[str], pairs: list[tuple[str, str]]) -> tuple[int, int] | None:
@@ -272,11 +288,23 @@ def _check_names(table: Table, ends: tuple[int, int], names: list[str], guessed:
                     f"{cells[bad]} looks like a value, not an agent's name, but the table is not a square matrix. "
                     "If it is an edge list, name its columns from and to.",
                 )
-    folded: dict[str, str] = {}
-    for name in names:
-        if (other := folded.setdefault(" ".join(name.casefold().split()), name)) != name:
-            request.notes.append(f"{str(other)!r} and {str(name)!r} are different agents.")
-            break
+    if twins := _twins(names, lambda name: " ".join((name if name.isascii() else name.translate(_TYPESET)).split())):
+        index = next(index for index in ends if twins[1] in table._cells(index))
+        raise table._error(
+            table._cells(index).index(twins[1]),
+            index,
+            f"{twins[1]!r} differs from {twins[0]!r} only in its spaces, dashes or quotation marks. Spell them alike.",
+        )
+    if twins := _twins(names, str.casefold):
+        request.notes.append(f"{twins[0]!r} and {twins[1]!r} are different agents.")
+
+
+def _twins(names: list[str], form: Callable[[str], str]) -> tuple[str, str] | None:
+    """The first two names that have the same `form`."""
+    seen: dict[str, str] = {}
+    return next(
+        ((str(first), str(name)) for name in names if (first := seen.setdefault(form(name), name)) != name), None
+    )
 
 
 def _weight(table: Table, others: list[int], request: Request) -> int | None:
@@ -286,11 +314,7 @@ def _weight(table: Table, others: list[int], request: Request) -> int | None:
     if "weight" in table:
         return table._index("weight")
     others = [i for i in others if header_key(table.columns[i]) not in _LABELS]
-    numeric = [
-        i
-        for i in others
-        if not any(table.columns) or any(re.match(r"[-+−.,]*\d", cell) for cell in table._cells(i, ""))
-    ]
+    numeric = [i for i in others if not any(table.columns) or any(map(looks_numeric, table._cells(i, "")))]
     if len(numeric) > 1 or (not numeric and len(others) == 1 and not any(table._cells(others[0], "")) and len(table)):
         raise InputError(
             f"{table.source}: it is not clear which of the columns {listing(map(table._title, numeric or others))} "

@@ -12,6 +12,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
+from symabs._files import whereabouts
 from symabs.errors import InputError, SymabsError
 
 MOST_BYTES = 500_000_000
@@ -45,6 +46,7 @@ def limit(path: str, count: int, most: int, things: str) -> None:
 def read_bytes(path: str) -> bytes:
     """The contents of a file or a pipe."""
     try:
+        path = os.path.expanduser(path)
         status = os.stat(path)
         if stat.S_ISCHR(status.st_mode) or stat.S_ISBLK(status.st_mode):
             raise InputError(f"Can't read {path}: it is a device.")
@@ -53,6 +55,8 @@ def read_bytes(path: str) -> bytes:
             raw = file.read() if stat.S_ISREG(status.st_mode) else file.read(MOST_BYTES + 1)
     except InputError:
         raise
+    except FileNotFoundError as error:
+        raise InputError(f"Can't read {path}: {error.strerror}.{whereabouts(path)}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"Can't read {path}: {getattr(error, 'strerror', None) or error}.") from None
     limit(path, len(raw), MOST_BYTES, "bytes")

@@ -236,3 +236,22 @@ def test_real_cases_agree_with_their_edge_lists(data, case, edges):
 def test_a_real_linear_system_gives_its_state_matrix(data, name):
     path = data / "linear" / f"{name}.mat"
     np.testing.assert_array_equal(dense(sa.read_coupling(path)), scipy.io.loadmat(path)["A"].toarray())
+
+
+@pytest.mark.parametrize(("name", "corner"), [("Grand Total", ""), ("Yhteensä", "13")])
+@pytest.mark.parametrize("kind", [None, "adjacency"])
+def test_the_totals_of_a_matrix_are_never_an_agent(write, name, corner, kind):
+    path = write(f",a,b,c,{name}\na,0,1,2,3\nb,4,0,1,5\nc,2,3,0,5\n{name},6,4,3,{corner}\n")
+    with pytest.raises(sa.InputError, match=f"'{name}' hold totals"):
+        sa.read_coupling(path, kind=kind)
+
+
+def test_an_agent_whose_links_equal_the_sums_of_the_others_is_kept(write):
+    assert sa.read_coupling(write(",a,b,c\na,0,1,1\nb,1,0,1\nc,1,1,0\n")).edges == 3
+
+
+@pytest.mark.parametrize("twin", ["St\xa0Ann's-1", "St  Ann's-1", "St Ann\u2019s-1", "St Ann's\u20131"])
+def test_a_name_that_only_looks_like_another_does_not_cut_the_network(write, twin):
+    with pytest.raises(sa.InputError, match=r"row 3, column 'from': .* only in its spaces"):
+        sa.read_coupling(write(f"from,to\nEly,St Ann's-1\n{twin},Rye\n"))
+    assert sa.read_coupling(write(f"from,to\nEly,{twin}\n{twin},Rye\n")).names == ("Ely", twin, "Rye")

@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 import sympy as sp
 
@@ -62,3 +64,36 @@ def test_signals_reach_their_variables_however_the_header_spells_them(tmp_path, 
     assert sa.simulate(agent, initial={x: 0}, signals=signals, duration=1).states[-1, 0, 0] == pytest.approx(3)
     with pytest.raises(sa.InputError, match="Did you mean 'air_speed'"):
         sa.simulate(agent, initial={x: 0}, signals={"Air_speed": 1}, duration=1)
+
+
+def test_columns_are_found_by_symbol_by_name_and_by_header_in_any_spelling(write):
+    path = write("Time,Outside Air (°C),r,R,Remark\n0,-2,1,2,windy\n6,1,3,4,\n")
+    symbol = sp.Symbol("outside_air")
+    for signals in (sa.read_table(path).signals(), sa.read_table(path).signals([symbol, "r", "R"])):
+        for found in (signals, pickle.loads(pickle.dumps(signals))):
+            for key in (symbol, "outside_air", "OUTSIDE air", "Outside Air (°C)"):
+                assert key in found and found[key](3) == found.get(key)(3) == -0.5
+            assert (found["r"](0), found[sp.Symbol("R")](0), len(found)) == (1, 2, 3)
+            assert "remark" not in found and found.get("inside", 7) == 7
+    with pytest.raises(KeyError, match="Did you mean 'outside_air'"):
+        signals["outsde_air"]
+
+
+def test_by_default_remarks_are_left_out_but_a_column_of_bad_numbers_is_not(write):
+    found = sa.read_table(write("Cell,Module,Start Temp\nb,north,31\na,south,30\n")).by_agent(["a", "b"])
+    assert len(found) == 1 and found["start_temp"] == {"a": 30, "b": 31}
+    with pytest.raises(sa.InputError, match=r"row 2, column 'Share': '4\.9%' .* without %"):
+        sa.read_table(write("Town,Size,Share\na,1,4.9%\n")).by_agent(["a"])
+
+
+def test_a_missing_file_is_met_with_a_like_name_or_the_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    (tmp_path / "Pack 7.csv").write_text("a,b\n1,2\n")
+    assert len(sa.read_table("~/Pack 7.csv")) == 1
+    for name in ("Pack7.csv", "pack 7"):
+        with pytest.raises(sa.InputError, match=r"Did you mean 'Pack 7\.csv'"):
+            sa.read_table(name)
+    with pytest.raises(sa.InputError, match=f"current folder, .*{tmp_path.name}"):
+        sa.read_coupling("data/walls.csv")
