@@ -15,14 +15,21 @@ LITERAL = {"parse_math": False, "usetex": False}
 _MOST_TICKS = 30
 
 
+def new_figure(rows: int, columns: int) -> Any:
+    """A figure with room for so many panels."""
+    import matplotlib.pyplot as plt
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    # The layout can change the ticks after it has measured them, so the last one needs room to spare.
+    return plt.figure(figsize=(1.5 + 4 * columns, 0.4 + 3.2 * rows), layout=ConstrainedLayoutEngine(w_pad=0.15))
+
+
 def axes_for(ax: Any, count: int) -> tuple[Any, list[Any]]:
     """What `plot` returns, and the same as a list: the user's axes, or a new figure of `count` panels."""
     if ax is None:
-        import matplotlib.pyplot as plt
-
         columns = count if count <= 3 else 2 if count == 4 else 3
         rows = -(-count // columns)
-        figure = plt.figure(figsize=(1.5 + 4 * columns, 0.4 + 3.2 * rows), layout="constrained")
+        figure = new_figure(rows, columns)
         made = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         ax = made[0] if count == 1 else np.array(made)
     panels = np.asarray(ax, dtype=object).ravel().tolist()

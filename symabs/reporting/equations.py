@@ -11,6 +11,7 @@ from sympy.printing.str import StrPrinter
 
 from symabs.logic import formulas as f
 from symabs.model import Agent
+from symabs.proof.laws import Law
 
 DIGITS = 5
 _MOST_TERMS = 10
@@ -62,6 +63,13 @@ def definitions(agent: Agent) -> Iterator[tuple[str, str, sp.Expr]]:
     yield from (("state", x.name, rate) for x, rate in agent.dynamics.items())
     yield from (("coupled", w.name, sent) for w, sent in agent.coupled.items())
     yield from (("output", name, value) for name, value in agent.outputs.items() if value != sp.Symbol(name))
+
+
+def inputs_and_gains(law: Law) -> dict[sp.Symbol, sp.Expr]:
+    """An interface's inputs, and then the entries of its gain that all members share."""
+    gains = {k: v for k, v in law.constants.items() if k.name.startswith("gain(")}
+    shared = {k: sp.Float(v[0]) for k, v in gains.items() if min(v) == max(v)}
+    return dict(zip(law.agent.inputs, law.inputs, strict=True)) | shared
 
 
 def plain_equation(role: str, name: str, value: sp.Expr) -> str:

@@ -20,7 +20,7 @@ def layout(links: sparse.coo_array) -> Floats:
     component = csgraph.connected_components(graph, directed=False)[1]
     parts = np.split(np.argsort(component, kind="stable"), np.cumsum(np.bincount(component))[:-1])
     parts.sort(key=len, reverse=True)
-    shapes = [_connected(graph[part][:, part]) if len(part) > 2 else np.eye(2)[: len(part)] for part in parts]
+    shapes = [_curled(_connected(graph[own][:, own])) if len(own) > 2 else np.eye(2)[: len(own)] for own in parts]
     row_width = 1.2 * math.sqrt(sum(np.prod(np.ptp(shape, axis=0) + 1) for shape in shapes))
     points, left, top, height = np.zeros((graph.shape[0], 2)), 0.0, 0.0, 0.0
     for part, shape in zip(parts, shapes, strict=True):
@@ -30,6 +30,16 @@ def layout(links: sparse.coo_array) -> Floats:
         points[part] = shape - (shape[:, 0].min(), shape[:, 1].max()) + (left, top)
         left, height = left + size[0], max(height, size[1])
     return points
+
+
+def _curled(points: Floats) -> Floats:
+    """A long thin shape, such as a chain's, bent into a horseshoe so that it fills the page."""
+    along, across = (points - (points.min(axis=0) + points.max(axis=0)) / 2).T
+    length = np.ptp(along)
+    if length < 10 * max(np.ptp(across), 1):
+        return points
+    radius = length / (1.6 * math.pi)
+    return (radius + across)[:, None] * np.column_stack([np.sin(along / radius), np.cos(along / radius)])
 
 
 def _connected(graph: sparse.csr_array) -> Floats:

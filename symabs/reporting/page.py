@@ -4,17 +4,23 @@ import base64
 import io
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import jinja2
+import sympy as sp
 from matplotlib.figure import Figure
 
 from symabs import __version__
+from symabs.certification.base import Certificate
+from symabs.certification.network import NetworkCertificate
+from symabs.composition.certificate import ComposedCertificate
+from symabs.linear.certificate import LinearCertificate
 from symabs.model import Agent
 from symabs.reporting.charts import draw_bounds
-from symabs.reporting.equations import DIGITS, definitions, plain_equation
+from symabs.reporting.equations import DIGITS, definitions, inputs_and_gains, plain_equation
 from symabs.reporting.plots import Panels
 from symabs.reporting.summary import Summary, controller_facts
 from symabs.reporting.tables import MARGIN_NOTE, MOST_COMPONENTS, TextTable, counted, kind_table, variable_table
@@ -34,10 +40,8 @@ class _System:
     variables: TextTable | None = None
 
     @property
-    def equations(self) -> list[str]:
-        every = list(definitions(self.agent)) if self.agent else []
-        more = [f"and {len(every) - _MOST_EQUATIONS} more"] * (len(every) > _MOST_EQUATIONS)
-        return [*(plain_equation(*parts) for parts in every[:_MOST_EQUATIONS]), *more]
+    def equations(self) -> list[list[str]]:
+        return _equations(list(definitions(self.agent)) if self.agent else [])
 
 
 def render_report(summary: Summary) -> str:
@@ -56,6 +60,7 @@ def render_report(summary: Summary) -> str:
         certificate=study.certificate,
         run=run,
         systems=list(itertools.islice(_systems(summary), 2 * _MOST_SYSTEMS + 1)),
+        interfaces=list(itertools.islice(_interfaces(study.certificate), _MOST_SYSTEMS)),
         settings=controller_facts(controller, study.time_unit) if controller else {},
         pictures=_pictures(summary),
         abridged=run is not None and is_abridged(run),
@@ -89,6 +94,30 @@ def _systems(summary: Summary) -> Iterator[_System]:
                 yield _System(title, kind, variable_table(kind, values, units))
     if not certificate.subsystems and len(summary.overview.layout[1]) <= _MOST_EQUATIONS:
         yield _System("The small model", certificate.reduced, TextTable.of([]))
+
+
+def _interfaces(certificate: Certificate) -> Iterator[tuple[str, list[list[str]]]]:
+    """Whom each law of the interface is for, and its equations. A pair's assumptions state its own."""
+    laws: list[tuple[str, Mapping[sp.Symbol, sp.Expr]]] = []
+    if isinstance(certificate, LinearCertificate) and certificate.K.size:
+        yield "", [_terms("u = K (x - P hat(x)) + Q hat(x) + R hat(u)")]
+    elif isinstance(certificate, ComposedCertificate):
+        laws = list(certificate.interface.items())
+    elif isinstance(certificate, NetworkCertificate):
+        laws = [(counted(len(law.members), "agent"), inputs_and_gains(law)) for law in certificate.interface.laws]
+    for owner, law in laws:
+        if law:
+            yield owner * (len(laws) > 1), _equations([("input", u.name, value) for u, value in law.items()])
+
+
+def _equations(every: list[tuple[str, str, sp.Expr]]) -> list[list[str]]:
+    more = [f"and {len(every) - _MOST_EQUATIONS} more"] * (len(every) > _MOST_EQUATIONS)
+    return [_terms(line) for line in (*(plain_equation(*parts) for parts in every[:_MOST_EQUATIONS]), *more)]
+
+
+def _terms(equation: str) -> list[str]:
+    """The pieces between which a line may break. A browser would also break it within 1e-5."""
+    return re.split(r" (?=[-+] )", equation)
 
 
 def _pictures(summary: Summary) -> dict[str, list[dict[str, str]]]:

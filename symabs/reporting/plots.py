@@ -10,13 +10,15 @@ from matplotlib.lines import Line2D
 
 from symabs._values import Floats, Ints
 from symabs.errors import InputError
-from symabs.reporting.drawing import MOST_IN_LEGEND, MOST_LINES, colour, label, legend
+from symabs.reporting.drawing import MOST_IN_LEGEND, MOST_LINES, colour, label, legend, new_figure
 from symabs.reporting.tables import MOST_COMPONENTS, greatest, with_unit
+from symabs.reporting.targets import Target, targets
 from symabs.simulation import Run
 from symabs.simulation.envelopes import Extremes
 from symabs.synthesis import Controller
 
 _DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1}
+_TARGETS = {"target": _DASHED, "goal or option": {"linestyle": ":", "linewidth": 1.3}}
 
 
 def plot_run(run: Run, ax: Any = None) -> Any:
@@ -28,10 +30,8 @@ def plot_run(run: Run, ax: Any = None) -> Any:
     panels, outputs = Panels(run), run.names["outputs"]
     widest = 1 if run.certificate is None else 3
     if ax is None:
-        import matplotlib.pyplot as plt
-
         rows = min(len(outputs), MOST_COMPONENTS)
-        ax = plt.subplots(rows, widest, figsize=(1.5 + 4 * widest, 0.4 + 3.2 * rows), layout="constrained")[1]
+        ax = new_figure(rows, widest).subplots(rows, widest)
     grid = np.atleast_2d(np.asarray(ax, dtype=object))
     drawable = grid.ndim == 2 and grid.size and all(hasattr(axes, "plot") for axes in grid.flat)
     if drawable and np.ndim(ax) == 1 and widest == 1:
@@ -120,19 +120,24 @@ class Panels:
             np.int64
         )
 
-    def _targets(self, output: int) -> dict[float, set[int]]:
-        """Each threshold that the specification puts on an output, and the groups that it is for."""
+    @cached_property
+    def _demands(self) -> dict[str, list[Target]]:
         run = self.run
-        if not isinstance(run.subject, Controller):
+        return targets(run.subject.specification, run.time, run.signals) if isinstance(run.subject, Controller) else {}
+
+    def _targets(self, output: int) -> dict[Target, set[int]]:
+        """Each target that the specification puts on an output, and the groups that it is for."""
+        run = self.run
+        if not self._demands:
             return {}
         followed = {0: run.names["outputs"][output]}
         if run.certificate is not None and (guide := run.certificate.refinement.guide):
             names, places = list(guide.model.outputs), guide.layout["outputs"].index.ravel()
             followed = {group: names[places[cell]] for group, cell in enumerate(self._cells[:, output]) if cell >= 0}
-        levels, owners = run.subject.targets(), dict[float, set[int]]()
+        owners: dict[Target, set[int]] = {}
         for group, name in followed.items():
-            for level in levels.get(name, ()):
-                owners.setdefault(level, set()).add(group)
+            for target in self._demands.get(name, ()):
+                owners.setdefault(target, set()).add(group)
         return owners
 
     def _members(self, axes: Any, name: str, index: int) -> None:
@@ -150,22 +155,33 @@ class Panels:
 
     def _finish_output(self, axes: Any, output: int, title: str) -> None:
         """Targets, a legend, and a vertical range that is the same for the groups and the agents."""
-        run, targets = self.run, self._targets(output)
-        for level, groups in targets.items():
-            axes.axhline(level, color=self._colour(min(groups)) if len(groups) == 1 else "0.25", **_DASHED)
+        run, owners = self.run, self._targets(output)
+        styles, levels = self._draw_targets(axes, owners), [target.level for target in owners]
         values, reach = self._envelope("outputs")[..., output], np.zeros(1)
         if run.certificate is not None:
             reach = np.nan_to_num(self._envelope("bounds")[1, ..., output] + self._envelope("errors")[1, ..., output])
-        low, high = min([-greatest(reach - values), *targets]), max([greatest(values + reach), *targets])
+        low, high = min([-greatest(reach - values), *levels]), max([greatest(values + reach), *levels])
         if 0 < high - low < np.inf:
             axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         labels = list(run.groups if 1 < len(run.groups) <= MOST_IN_LEGEND else ())
         handles = [Line2D([], [], color=self._colour(group)) for group in range(len(labels))]
-        if targets:
-            handles.append(Line2D([], [], color="0.25", **_DASHED))
-            labels.append("target")
+        handles += [Line2D([], [], color="0.25", **_TARGETS[style]) for style in styles]
         self._label(axes, title, run.names["outputs"][output])
-        legend(axes, handles, labels)
+        legend(axes, handles, [*labels, *styles])
+
+    def _draw_targets(self, axes: Any, owners: Mapping[Target, set[int]]) -> list[str]:
+        """Each target over its times, with a tick at an end that lies within the run. Returns the styles used."""
+        used = set()
+        for target, groups in owners.items():
+            own = self._colour(min(groups)) if len(groups) == 1 else "0.25"
+            for style, spans in zip(_TARGETS, (target.firm, target.loose), strict=True):
+                if spans:
+                    times = np.array([(*span, np.nan) for span in spans]).ravel()[:-1]
+                    ticks = (times > 0) & (times < self.run.time[-1]) | np.repeat([a == b for a, b in spans], 3)[:-1]
+                    level = np.full(len(times), target.level)
+                    axes.plot(times, level, color=own, marker="|", markevery=ticks.tolist(), **_TARGETS[style])
+                    used.add(style)
+        return [style for style in _TARGETS if style in used]
 
     def _label(self, axes: Any, title: str, name: str, prefix: str = "") -> None:
         """The labels, and a grey band over the times that the certificate does not cover."""

@@ -138,7 +138,7 @@ def controller_facts(controller: Controller, time_unit: str = "") -> dict[str, s
     soft = "soft: where the specification can't be met, it goes on with the least violation"
     facts = {
         "Mode": soft if controller.soft else "strict: where it finds no plan that meets the specification, it stops",
-        "Plans": f"{controller.horizon} steps of {step} ahead",
+        "Plans": f"{controller.horizon} steps ahead, each {step} long",
         "Cost per step": controller.cost,
         "Forecast signals": listing(controller.forecast),
         "Signals change at most": listing(

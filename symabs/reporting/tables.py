@@ -248,7 +248,9 @@ def interval(low: float, high: float) -> str:
 
 
 def short(value: float | None) -> str:
-    return "" if value is None or math.isnan(value) else f"{value + 0.0:.4g}"
+    if value is None or math.isnan(value):
+        return ""
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value + 0.0:.4g}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -52,15 +52,16 @@ def test_the_csv_holds_the_run_exactly_and_no_formula(study):
     assert (rows[1]["agent"], rows[2]["group"]) == ("'=1+1", "'@two")
 
 
-def test_the_figure_has_groups_agents_and_errors_with_the_targets_dashed():
-    specification = "eventually[0,2] (near.x >= 1.25 and far.x >= 1.5)"
+def test_the_figure_has_groups_agents_and_errors_with_the_targets_at_their_times():
+    specification = "always[2,3] near.x >= 1.25 and eventually[1,2] far.x >= 1.5"
     controller = sa.synthesize(certified(range(5), ["near", "far"]), specification, step=1, horizon=3)
     run = sa.simulate(controller, initial={x: 1}, duration=3)
     groups, agents, errors = run.plot()
     for axes, values in ((groups, run.abstract_outputs), (agents, run.outputs)):
         solid = [line.get_ydata() for line in axes.lines if line.get_linestyle() == "-"]
         np.testing.assert_array_equal(np.transpose(solid), values[:, :, 0])
-        assert sorted(line.get_ydata()[0] for line in axes.lines if line.get_linestyle() == "--") == [1.25, 1.5]
+        broken = {line.get_linestyle(): line.get_xydata().tolist() for line in axes.lines[-2:]}
+        assert broken == {"--": [[2, 1.25], [3, 1.25]], ":": [[1, 1.5], [2, 1.5]]}
     np.testing.assert_array_equal(errors.lines[-1].get_ydata(), run.bounds.max(axis=(1, 2)))
     plt.close(groups.figure)
 
@@ -143,7 +144,7 @@ def test_a_certificate_of_plain_matrices_is_reported_without_a_run():
 
 def test_an_output_without_a_group_has_its_target_dashed():
     certificate = sa.abstract_linear((np.diag([-1.0, -5]), np.ones((2, 1)), np.eye(2)), order=1, input_bound=1)
-    controller = sa.synthesize(certificate, "eventually[0,2] y0 >= 0.25", step=0.5, horizon=4)
+    controller = sa.synthesize(certificate, "always[1.5,2] y0 >= 0.25", step=0.5, horizon=4)
     run = sa.simulate(controller, initial={certificate.states: 0}, duration=2)
     grid = run.plot(ax=Figure().subplots(2, 2))
     dashed = [[line.get_ydata()[0] for line in axes.lines if line.get_linestyle() == "--"] for axes in grid.flat]
