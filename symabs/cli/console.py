@@ -16,6 +16,20 @@ from symabs.errors import SymabsError
 DEBUG = "SYMABS_TRACEBACK"
 
 
+class ModelCommand(click.Command):
+    """A command that takes a model, and points to `--set` where a setting is given as an option or an argument."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        assigns = any("=" in argument for argument in args)
+        try:
+            return super().parse_args(ctx, args)
+        except click.UsageError as error:
+            if isinstance(error, click.NoSuchOption) or (type(error) is click.UsageError and assigns):
+                hint = "Each setting of the model needs its own --set NAME=VALUE."
+                raise click.UsageError(f"{error.format_message()}\n  {hint}", ctx) from None
+            raise
+
+
 def say(message: str) -> None:
     """Tell of progress."""
     click.echo(message, err=True)

@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from symabs.cli.console import print_json, say, working
+from symabs.cli.console import ModelCommand, print_json, say, working
 
 if TYPE_CHECKING:
     from symabs.reporting import Study
 
 
-@click.command(short_help="Write a model's interface, dynamics and simulator as C99 and CasADi files.")
+@click.command(
+    cls=ModelCommand, short_help="Write a model's interface, dynamics and simulator as C99 and CasADi files."
+)
 @click.argument("model")
 @click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Change a setting of the model.")
 @click.option(

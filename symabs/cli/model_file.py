@@ -10,12 +10,20 @@ from pathlib import Path
 from typing import Any
 
 import symabs as sa
+from symabs._files import whereabouts
 from symabs._values import listing
 from symabs.cli.settings import read_settings
 from symabs.errors import InputError, SymabsError
 
 _PACKAGE = Path(sa.__file__).resolve().parent
 _MODULE = "symabs_model"
+_NOT_MODELS = dict.fromkeys(
+    (".csv", ".tsv", ".xlsx", ".xls", ".mtx", ".gml", ".graphml", ".m", ".mat", ".npz", ".npy"),
+    "A model reads its data with sa.read_table and sa.read_coupling; start one with `symabs new`.",
+) | {
+    ".json": "To prove a saved certificate again, use `symabs verify`.",
+    ".ipynb": "Export the notebook as a script first.",
+}
 
 
 def bundled_models() -> dict[str, Path]:
@@ -32,7 +40,11 @@ def find_model(model: str) -> Path:
     if model in bundled:
         return bundled[model]
     if not os.path.isfile(model):
-        raise InputError(f"{model} is neither a Python file nor a bundled model ({listing(bundled)}).")
+        raise InputError(
+            f"{model} is neither a Python file nor a bundled model ({listing(bundled)}).{whereabouts(model)}"
+        )
+    if (suffix := Path(model).suffix.lower()) in _NOT_MODELS:
+        raise InputError(f"{model} is not a Python file. {_NOT_MODELS[suffix]}")
     return Path(model)
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from symabs.cli.console import print_json, say, working
+from symabs.cli.console import ModelCommand, print_json, say, working
 
 if TYPE_CHECKING:
     from symabs.reporting.summary import Summary
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _FILES = {"report": "report.html", "certificate": "certificate.json", "trajectories": "trajectories.csv"}
 
 
-@click.command(short_help="Certify and simulate a model, and write its report.")
+@click.command(cls=ModelCommand, short_help="Certify and simulate a model, and write its report.")
 @click.argument("model")
 @click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Change a setting of the model.")
 @click.option(

@@ -1,5 +1,6 @@
 """`symabs verify`."""
 
+import os
 from typing import Any
 
 import click
@@ -13,6 +14,8 @@ from symabs.cli.console import print_json, working
 def verify(file: str, as_json: bool) -> None:
     """Prove the certificate or controller in FILE again from its model, with no solver.
 
+    FILE may also be the folder that `symabs run` wrote.
+
     The exit status is 0 if every claim follows, 1 if one does not, and 2 if FILE can't be read.
     """
     with working():
@@ -20,9 +23,9 @@ def verify(file: str, as_json: bool) -> None:
         from symabs.errors import VerificationError
         from symabs.storage import load
 
-        failure = None
+        failure, within = None, os.path.join(file, "certificate.json")
         try:
-            result = load(file)
+            result = load(within if os.path.isfile(within) else file)
         except VerificationError as error:
             if not as_json:
                 raise

@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -148,3 +149,28 @@ def test_a_failed_check_exits_1_and_the_report_says_so(symabs_run, monkeypatch, 
 def test_an_unknown_model_lists_the_bundled_ones():
     result = CliRunner().invoke(main, ["run", "room"])
     assert result.exit_code == 2 and "rooms" in result.stderr and "building" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (["run", "tanks.py", "gain=3"], "its own --set NAME=VALUE"),
+        (["export", "tanks.py", "--gain", "3"], "its own --set NAME=VALUE"),
+        (["run", "tanks"], "Did you mean 'tanks.py'?"),
+        (["run", "pipes.csv"], "sa.read_coupling"),
+        (["run", "certificate.json"], "symabs verify"),
+    ],
+)
+def test_a_slip_on_the_command_line_is_met_with_advice(tmp_path, monkeypatch, arguments, advice):
+    monkeypatch.chdir(tmp_path)
+    for name in ("tanks.py", "pipes.csv", "certificate.json"):
+        Path(name).write_text("a,b\n")
+    result = CliRunner().invoke(main, arguments)
+    assert result.exit_code == 2 and advice in result.stderr
+
+
+def test_verify_takes_the_folder_of_a_run_whose_report_states_the_interface(symabs_run):
+    assert symabs_run(SCRIPT).exit_code == 0
+    text = re.sub("<[^>]*>", "", Path("out/model/report.html").read_text(encoding="utf-8"))
+    assert "u = -gain(0,0)*(-hat(x) + x) + hat(u)" in text and "gain(0,0) = 3" in text
+    assert "Verified" in CliRunner().invoke(main, ["verify", "out/model"]).stdout
