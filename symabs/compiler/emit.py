@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from symabs._values import listing
+from symabs.compiler.calculus import DirectionCosine
 from symabs.errors import ModelError
 from symabs.model.symbols import SMOOTH, Reader, entries
 
@@ -43,7 +44,7 @@ def to_casadi(expressions: Any, arguments: Any, *, name: str = "f") -> "casadi.F
             # CasADi reads a name that starts with a bracket as a list of names.
             symbols[variable] = ca.SX.sym(f"_{variable}" if variable.name.startswith("[") else variable.name)
         inputs.append(_shaped([symbols[variable] for variable in variables], argument))
-    scalars = [reader.expression(scalar, "The expression") for scalar in entries(expressions)]
+    scalars = [reader.expression(_written_out(scalar), "The expression") for scalar in entries(expressions)]
     if missing := set().union(*(scalar.free_symbols for scalar in scalars)) - set(symbols):
         raise ModelError(f"The expressions hold {listing(sorted(map(str, missing)))}, missing from the arguments.")
     return ca.Function(name, inputs, [ca.cse(_shaped(casadi_expressions(scalars, symbols), expressions))])
@@ -75,7 +76,17 @@ def casadi_expressions(expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol
             known[node] = _emit(node, visit)
         return known[node]
 
-    return [visit(sp.S(expression)) for expression in expressions]
+    return [visit(_written_out(sp.S(expression))) for expression in expressions]
+
+
+def _written_out(value: Any) -> Any:
+    """A derivative in the standard form."""
+
+    def quotient(g: sp.Expr, rest: sp.Expr) -> sp.Expr:
+        return sp.Piecewise((g / sp.sqrt(g**2 + rest), g**2 + rest > 0), (0, True))
+
+    has_any = isinstance(value, sp.Expr) and value.has(DirectionCosine)
+    return value.replace(DirectionCosine, quotient) if has_any else value
 
 
 def _emit(node: Any, visit: Any) -> Any:

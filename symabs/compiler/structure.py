@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from symabs.compiler.calculus import jacobian
+from symabs.compiler.calculus import is_affine, jacobian
 from symabs.compiler.emit import to_casadi
 from symabs.model import Agent
 from symabs.model.symbols import substitute
@@ -50,9 +50,7 @@ class CompiledAgent:
     @cached_property
     def input_affine(self) -> bool:
         """Whether f is f(u = 0) + β u, with no input in β or in the condition of a jump."""
-        inputs = set(self.agent.inputs)
-        jumps = [n for f in self.agent.dynamics.values() for n in f.atoms(sp.sign, sp.Heaviside, sp.Rel)]
-        return not any(part.free_symbols & inputs for part in (self.input_matrix, *jumps))
+        return all(is_affine(f, self.agent.inputs) for f in self.agent.dynamics.values())
 
     @cached_property
     def dynamics(self) -> "casadi.Function":

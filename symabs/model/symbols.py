@@ -200,11 +200,19 @@ def require_supported(expression: sp.Basic, where: str) -> None:
             raise ModelError(f"{where} holds {'a NaN' if node is sp.nan else node}. Every number must be finite.")
         if isinstance(node, sp.Piecewise) and node.args[-1].cond is not sp.true and not _covers(node):
             raise ModelError(f"{where} holds {node}, which has no value for some arguments. End it with (value, True).")
+        if any(isinstance(part, sp.Symbol) for part in _conditions(node)):
+            raise ModelError(f"{where} holds {node}, with a number in place of a condition. Compare it with 0.")
         simple = isinstance(node, sp.Symbol | sp.Rational | sp.NumberSymbol)
         complex_power = isinstance(node, sp.Pow) and node.is_number and node.is_real is False
         if complex_power or not (simple or isinstance(node, (*_STRUCTURE, *FUNCTIONS, *RELATIONS, *_LOGIC))):
             hint = " This I is the imaginary unit: write sympy.Symbol('I') for a variable." if node is sp.I else ""
             raise ModelError(f"{where} holds {node}, which symabs does not support.{hint}")
+
+
+def _conditions(node: Any) -> list[Any]:
+    if isinstance(node, sp.Piecewise):
+        return [pair.cond for pair in node.args]
+    return list(node.args) if isinstance(node, _LOGIC) else []
 
 
 def _covers(piecewise: sp.Piecewise) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs.compiler.calculus import derivative
+from symabs.compiler.calculus import DirectionCosine, derivative, is_affine
 from symabs.proof.enclosure import enclose, switches
 from symabs.proof.evaluation import Box, Evaluator
 
@@ -27,6 +27,9 @@ def find_jump(expression: sp.Expr, variables: Iterable[sp.Symbol], box: Box) -> 
         met = np.atleast_1d(~((values.lo > 0) | (values.hi < 0)))
         if met.any() and not _continuous_across(expression, surface, variables, box):
             return surface, int(met.argmax())
+    for cosine in sorted(expression.atoms(DirectionCosine), key=sp.default_sort_key):
+        if cosine.free_symbols & variables and (met := np.atleast_1d(~(enclose(cosine.square, box).lo > 0))).any():
+            return cosine.square, int(met.argmax())
     return None
 
 
@@ -52,7 +55,7 @@ def _solutions(surface: sp.Expr, variables: set[sp.Symbol], box: Box) -> list[di
     """Substitutions that together give every point of the surface, or None if we can't list them."""
     for variable in sorted(surface.free_symbols & variables, key=str):
         slope = derivative(surface, variable)
-        if variable not in slope.free_symbols and not switches(surface) and _sign_of(slope, box):
+        if is_affine(surface, [variable]) and not switches(surface) and _sign_of(slope, box):
             return [{variable: -surface.xreplace({variable: sp.S.Zero}) / slope}]
     # |g| − c is zero only where g − c or −g − c is, and a product only where a factor is.
     if kinks := sorted(surface.atoms(sp.Abs), key=sp.default_sort_key):

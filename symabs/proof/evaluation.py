@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 from scipy import special
 
+from symabs.compiler.calculus import DirectionCosine
 from symabs.proof.intervals import LIBRARY_ERROR, TINY, Interval, down, quiet, up, where
 
 Box = Mapping[sp.Symbol, Interval]
@@ -137,6 +138,11 @@ def _angle(y: Interval, x: Interval) -> Interval:
     return where(x.lo > 0, (y / x).increasing(np.arctan), side)
 
 
+def _direction_cosine(g: Interval, rest: Interval) -> Interval:
+    quotient = g / (g**2 + rest).sqrt()
+    return where(quotient.defined, _clip(quotient, 1.0), Interval.around(1.0)).only_where(g.defined & rest.defined)
+
+
 _FOLDED: dict[Any, Callable[[Interval, Interval], Interval]] = {
     sp.Add: operator.add,
     sp.Mul: operator.mul,
@@ -166,6 +172,7 @@ _FUNCTIONS: dict[Any, Callable[..., Interval]] = {
     sp.re: lambda x: x,
     sp.sign: lambda x: x.map(np.sign),
     sp.Heaviside: _heaviside,
+    DirectionCosine: _direction_cosine,
     sp.Not: _not,
     sp.Lt: _less,
     sp.Gt: lambda a, b: _less(b, a),

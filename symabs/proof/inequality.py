@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs.compiler.calculus import derivative
+from symabs.compiler.calculus import is_affine
 from symabs.errors import CertificationError, InputError
 from symabs.proof.enclosure import enclose
 from symabs.proof.evaluation import Evaluator
@@ -66,8 +66,7 @@ class Inequality:
         result, g = {}, self.expression
         for x in self.symbols:
             free = np.isfinite(self.box[x]).all() and not any(h.has(x) for h in (*self.given, *self.zero))
-            plain = g.is_polynomial(x) and not any(node.has(x) for node in g.atoms(sp.Function, *_KINKS))
-            if free and plain and derivative(derivative(g, x), x) == 0:
+            if free and is_affine(g, [x]):
                 ends = sorted(set(self.box[x]))
                 result[label(x)] = [replace(self, expression=g.xreplace({x: sp.Rational(end)})) for end in ends]
         return result

@@ -150,6 +150,10 @@ def check_definition(candidate: Candidate, source: Source, effort: float = 1.0) 
     slopes = [derivative(v, x) for v in c.interface for x in (*states, *inputs)]
     _require_continuous(slopes, (), box, "the interface is locally Lipschitz")
     _require_continuous(rates, states, box, "the dynamics are continuous")
+    # The interface can cancel a pole of the dynamics, so the closed loop alone does not show them defined.
+    asked = {u: enclose(v, intervals_of(box)) for u, v in zip(c.concrete.inputs, c.interface, strict=True)}
+    ranges = {**box, **{u: (float(values.lo), float(values.hi)) for u, values in asked.items()}}
+    _require_continuous(c.concrete.dynamics.values(), (), ranges, "the dynamics are continuous")
     _require_continuous([*real, *small], (), box, "the outputs are defined")
 
     ledger.require("offset", Inequality(c.offset, box, condition="Δ ≥ 0"))
