@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from symabs._shown import Result
-from symabs._values import Floats, FrozenMap, frozen, read_time
+from symabs._values import Floats, FrozenMap, frozen, listing, read_time
 from symabs.certification.refinement import Refinement
 from symabs.model import Agent
 
@@ -114,3 +114,15 @@ class Certificate(ABC, Result):
         from symabs.storage import save
 
         save(self, path)
+
+
+def start_sentence(who: str, leader: str, initial_error: Mapping[str, float]) -> str:
+    """The assumption on the initial error, given by state."""
+    sizes = set(initial_error.values())
+    if sizes == {0}:
+        return f"{who} starts in the same state as {leader}."
+    if len(sizes) == 1 < len(initial_error):
+        return f"{who} starts within {sizes.pop():.15g} of {leader} in every state."
+    parts = [f"within {size:.15g} of {leader} in {name}" for name, size in initial_error.items() if size]
+    exact = [name for name, size in initial_error.items() if not size]
+    return f"{who} starts {', '.join(parts)}{f', and equal to it in {listing(exact, len(exact))}' if exact else ''}."

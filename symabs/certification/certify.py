@@ -35,8 +35,8 @@ def certify(
 
     `operating` maps states, inputs and signals to the range (low, high) that the groups keep to, or to
     one range per group name; what it leaves out has the agent's limits. `spread={x: s}` keeps any two
-    groups within s of each other in x. Every state of every agent starts within `initial_error` of its
-    group's: one number, or one per state.
+    groups within s of each other in x, and `{(x, z): s}` does so where some kinds call it z. Every state of
+    every agent starts within `initial_error` of its group's: one number, or one per state.
 
     `gain` is the paper's k: the rate of decay that the interface adds to the error. With fewer inputs
     than states it is the rate of decay that the feedback aims at. `tolerance` asks instead for the least

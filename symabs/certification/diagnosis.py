@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from scipy.sparse import csgraph
 
 from symabs._values import Floats, listing, rounded_up
 from symabs.certification.feedback import uncontrollable_modes
@@ -37,7 +38,9 @@ def require_bounded_mismatch(operation: Operation, mismatches: list[Interval]) -
 
         remedies = []
         states = unbounded(law.group_agent.states, hat)
-        if free := [x for x in states if x.name not in operation.premises.spread]:
+        if shared := _unshared_spread(operation, {x.name for x in states}):
+            remedies.append(f"give the states that the kinds send one spread, as in spread={{({shared}): ...}}")
+        if free := [x for x in states if not any(x.name in names for names in operation.premises.spread)]:
             remedies.append(f"give {listing(free)} a range in `operating`, or a `spread` if only differences matter")
         if spread := [x for x in states if x not in free]:
             remedies.append(
@@ -54,6 +57,44 @@ def require_bounded_mismatch(operation: Operation, mismatches: list[Interval]) -
             "bounded mismatch",
             agent=agent,
         )
+
+
+def _unshared_spread(operation: Operation, unbounded: set[str]) -> str:
+    """The states that the kinds send on one channel under several names, if no spread holds them all."""
+    for c in range(len(operation.channels)):
+        sent = [law.group_agent.coupled[law.group_channels[c]] for law in operation.laws]
+        names = {y.name for y in sent} if all(y.is_Symbol for y in sent) else set()
+        if len(names) > 1 and names & unbounded and not any(names <= set(key) for key in operation.premises.spread):
+            return ", ".join(sorted(names))
+    return ""
+
+
+def require_anchor(operation: Operation) -> None:
+    """Refuse agents that feel a state only through their differences, and listen to no agent that feels more."""
+    network, links = operation.premises.abstraction.network, operation.topology.links
+    if not network.diffusive:
+        return
+    _, component = csgraph.connected_components(links, connection="strong")
+    for name in network.variable_names("states"):
+        x, adrift, slopes = sp.Symbol(name), np.zeros(len(network), dtype=bool), set()
+        for law in operation.laws:
+            sent = jacobian((law.agent.coupled[w] for w in law.channels), [x])
+            if x in law.agent.states and not sent.free_symbols and not any(f.has(x) for f in law.closed_loop):
+                adrift[law.members] = True
+                slopes.add(sent)
+        held = np.r_[component[~adrift], component[links.row[component[links.row] != component[links.col]]]]
+        if len(slopes) == 1 and len(loose := np.flatnonzero(~np.isin(component, held))):
+            agent, others = network.names[loose[0]], int((component == component[loose[0]]).sum()) - 1
+            company = f" and the {others} coupled with it all have the same" if others else " has an"
+            raise CertificationError(
+                f"if agent {agent!r}{company} error in {x}, nothing pulls it back, so a mismatch can add up for ever. "
+                "A `spread` limits only how fast, and this proof makes no use of a conserved mean. Give "
+                f"{'one of them' if others else 'it'} feedback on {x} through an input, or a term that pulls {x} "
+                "towards a set value.",
+                "λ + ϑ < 0",
+                "impossible",
+                agent,
+            )
 
 
 def explain_instability(

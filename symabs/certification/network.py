@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from symabs._values import Floats, frozen, listing, range_text, rounded_up
+from symabs._values import Floats, frozen, range_text, rounded_up
 from symabs.aggregation import Abstraction
-from symabs.certification.base import Certificate, Region, time_by_time
+from symabs.certification.base import Certificate, Region, start_sentence, time_by_time
 from symabs.certification.interface import Interface
 from symabs.certification.quadratic import QuadraticCertificate
 from symabs.certification.refinement import Refinement, network_refinement
@@ -75,14 +75,13 @@ class NetworkCertificate(Certificate):
             [(i, v.name) for i, kind in enumerate(kinds) for v in getattr(kind, role)] for role in ("states", "inputs")
         )
         rows, limits, labels = [], [], []
-        for name, limit in premises.spread.items():
-            holders = [column for column, (_, state) in enumerate(states) if state == name]
+        for names, limit in premises.spread.items():
+            holders = [column for column, (_, state) in enumerate(states) if state in names]
             for first, second in itertools.combinations(holders, 2):
                 rows.append((np.arange(len(states)) == first) * 1.0 - (np.arange(len(states)) == second))
                 limits.append(limit)
-                labels.append(
-                    f"the spread of {name} between {groups[states[first][0]]} and {groups[states[second][0]]}"
-                )
+                pair = f"{groups[states[first][0]]} and {groups[states[second][0]]}"
+                labels.append(f"the spread of {' or '.join(names)} between {pair}")
         return Region(
             frozen([premises.box[name][i] for i, name in states]),
             frozen([premises.box[name][i] for i, name in inputs]).reshape(-1, 2),
@@ -129,13 +128,13 @@ class NetworkCertificate(Certificate):
                 if name in map(str, (*kind.states, *kind.inputs))
             ]
             if len({tuple(ends) for _, ends in own}) > 1:
-                sentences.append(
-                    f"The groups' {name} stays in: {listing(f'{range_text(ends)} for {group}' for group, ends in own)}."
-                )
+                each = ", ".join(f"{range_text(ends)} for {group}" for group, ends in own)
+                sentences.append(f"The groups' {name} stays in: {each}.")
             elif own and np.isfinite(own[0][1]).any():
                 sentences.append(f"Every group's {name} stays in {range_text(own[0][1])}.")
         sentences += [
-            f"Any two groups stay within {size:.15g} of each other in {name}." for name, size in premises.spread.items()
+            f"Any two groups stay within {size:.15g} of each other in {' or '.join(names)}."
+            for names, size in premises.spread.items()
         ]
         sentences += [
             f"The signal {name} stays in {range_text(ends)}."
@@ -148,8 +147,7 @@ class NetworkCertificate(Certificate):
             for d in kind.disturbances
         )
         sentences += dict.fromkeys(disturbances)
-        starts = listing(f"{size:.15g} in {name}" for name, size in self.initial_error.items())
-        sentences.append(f"Each agent starts no further from its group than {starts}.")
+        sentences.append(start_sentence("Each agent", "its group", self.initial_error))
         if self.reduced.inputs:
             sentences.append("The interface acts continuously, and each input can follow it over its whole range.")
         return tuple(sentences)

@@ -10,7 +10,7 @@ import sympy as sp
 from symabs._values import Floats, Ints
 from symabs.certification.contraction import ContractionSearch, framed
 from symabs.certification.coordinates import Sketch, best_coordinates, sketch
-from symabs.certification.diagnosis import explain_instability, require_bounded_mismatch
+from symabs.certification.diagnosis import explain_instability, require_anchor, require_bounded_mismatch
 from symabs.certification.dissipativity import find_quadratic
 from symabs.certification.feedback import choose_forms, design_gain, direct_gain
 from symabs.certification.radii import find_radii
@@ -61,6 +61,7 @@ class Search:
         self.thinnest = [np.maximum(initial, _THINNEST) for initial in self.initial]
         self.open_tube = Tube(self.open_loop, self.thinnest)
         self.open_sensitivities = self.open_tube.sensitivities()
+        require_anchor(self.open_loop)
         # Feedback vanishes at zero error, so the mismatch is the same at every gain.
         self.mismatches = [self.open_loop.mismatch(law) for law in self.open_loop.laws]
         require_bounded_mismatch(self.open_loop, self.mismatches)

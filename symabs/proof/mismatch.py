@@ -26,8 +26,8 @@ from symabs.proof.premises import Premises
 from symabs.proof.topology import Topology
 
 
-def _symbol(role: str, channel: int) -> sp.Symbol:
-    return sp.Symbol(f"{role}({channel})")
+def _symbol(role: str, index: int) -> sp.Symbol:
+    return sp.Symbol(f"{role}({index})")
 
 
 @dataclass(frozen=True)
@@ -216,22 +216,28 @@ class Operation:
             box |= {p: Interval(abstraction.parameters[p.name][groups]) for p in agent.parameters}
             values = enclose(y, box, self.effort)
             lo[groups], hi[groups] = values.lo, values.hi
-            sent.add(y)
-            for symbol, value in box.items():
-                whole = Interval(value.lo.min(), value.hi.max())
+            shared = {}
+            for symbol, names in zip(self._spreads, self.premises.spread, strict=True):
+                if len(states := [x for x in agent.states if x.name in names and y.has(x)]) == 1:
+                    shared[states[0]] = symbol
+            sent.add(y.xreplace(shared))
+            for own, value in box.items():
+                symbol, whole = shared.get(own, own), Interval(value.lo.min(), value.hi.max())
                 hull[symbol] = whole.hull(hull.get(symbol, whole))
         return Channel(Interval(lo, hi), self._spread(sent.pop(), hull) if len(sent) == 1 else np.inf)
 
+    @cached_property
+    def _spreads(self) -> dict[sp.Symbol, float]:
+        """Each spread, by a symbol that stands for its states in every kind."""
+        return {_symbol("spread", index): size for index, size in enumerate(self.premises.spread.values())}
+
     def _spread(self, y: sp.Expr, hull: dict[sp.Symbol, Interval]) -> float:
         """How far two groups' values of the same y can differ, by the mean value theorem."""
-        abstraction = self.premises.abstraction
-        states = set.intersection(*(set(kind.states) for kind in abstraction.kinds))
-        limited = {x: self.premises.spread[x.name] for x in states & y.free_symbols if x.name in self.premises.spread}
-        if not limited or y.has(sp.sign, sp.Heaviside, sp.Piecewise) or not enclose(y, hull).defined:
+        if not y.has(*self._spreads) or y.has(sp.sign, sp.Heaviside, sp.Piecewise) or not enclose(y, hull).defined:
             return np.inf
         total = Interval(0.0)
         for symbol in y.free_symbols:
-            width = min(float((hull[symbol] - hull[symbol]).hi), limited.get(symbol, np.inf))
+            width = min(float((hull[symbol] - hull[symbol]).hi), self._spreads.get(symbol, np.inf))
             total = total + abs(enclose(derivative(y, symbol), hull, self.effort)) * Interval(0.0, width)
         return float(total.hi) if total.defined else np.inf
 

@@ -49,7 +49,8 @@ def dump(certificate: NetworkCertificate) -> dict[str, Any]:
         "premises": {
             "operating": {name: dump_array(ranges) for name, ranges in premises.box.items()},
             "signals": {name: dump_array(ends) for name, ends in premises.signals.items()},
-            "spread": dict(premises.spread),
+            "spread": {names[0]: size for names, size in premises.spread.items() if len(names) == 1},
+            "shared_spread": [[list(names), size] for names, size in premises.spread.items() if len(names) > 1],
             "initial_error": dict(premises.initial_error),
         },
         "interface": {
@@ -133,13 +134,14 @@ def _read_premises(abstraction: Abstraction, part: Any) -> Premises:
     for ranges in box.values():
         if not ((ranges[:, 0] <= ranges[:, 1]) & (ranges[:, 0] < np.inf) & (ranges[:, 1] > -np.inf)).all():
             raise Malformed("an operating range is empty")
-    if not set(part["spread"]) <= set(states):
+    spreads = [*(([name], size) for name, size in part["spread"].items()), *part.get("shared_spread", ())]
+    if not all(type(names) is list and names and set(names) <= set(states) for names, _ in spreads):
         raise Malformed("the spread names something that is no state")
     return Premises(
         abstraction,
         FrozenMap(box),
         FrozenMap({name: read_range(part["signals"][name]) for name in signals}),
-        FrozenMap({name: read_number(size, at_least=0) for name, size in part["spread"].items()}),
+        FrozenMap({tuple(names): read_number(size, at_least=0) for names, size in spreads}),
         FrozenMap({name: read_number(part["initial_error"][name], at_least=0) for name in states}),
     )
 

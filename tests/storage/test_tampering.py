@@ -114,6 +114,8 @@ def test_any_bound_shrunk_and_any_parameter_or_coupling_raised_fails(altered, se
         ("contraction", "contractions/0/rate", -float("inf"), "finite"),
         ("network", "model/kinds/0/dynamics/0/1", ["eval", "1"], "no known operation"),
         ("network", "model/kinds/0/dynamics/0/1", ["Pow", 9, ["Pow", 9, 99]], "exponent"),
+        ("composition", "subsystems/0/interface/0", ["Piecewise", 5, "x", 0, ["true"]], "in place of a condition"),
+        ("network", "premises/shared_spread", [[["x", "u"], 1]], "no state"),
         ("network", "model/kind_of/values/0", 7, "out of range"),
         ("network", "model/coupling/columns/values/0", 1, "twice"),
         ("network", "interface/laws/0/feedforward", "no", "true or false"),
