@@ -101,7 +101,7 @@ def _abstraction(abstraction: Abstraction, ax: Any = None) -> Any:
     for (row, column), value in np.ndenumerate(coupling) if len(coupling) <= _MOST_WRITTEN else ():
         shade = "white" if abs(value) > 0.6 * reach else "black"
         axes.text(column, row, f"{value:.3g}", ha="center", va="center", fontsize="x-small", color=shade)
-    label(axes, "Coupling between the groups", "from", "to")
+    label(axes, "Coupling between the groups", "towards this group", "pulls this group")
     axes.grid(False)
     name_ticks(axes.xaxis, abstraction.names)
     name_ticks(axes.yaxis, abstraction.names)
