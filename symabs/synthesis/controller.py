@@ -204,24 +204,25 @@ def synthesize(
     predicates = [node for node in nodes(demand) if isinstance(node, Condition)]
     limits = conditions.region(region, "operating region" if certified else "limits")
     curved = any(condition.curve for condition in (*predicates, *limits))
+    guide = getattr(subject.refinement, "guide", None) if isinstance(subject, Certificate) else None
     problem = Problem(
         refined(plant) if curved else plant,
         demand,
         tuple(dict.fromkeys(condition.text for condition in predicates)),
         limits,
         _box(model, plant, region),
-        make_cost(cost, conditions, names, _shares(subject, model)),
+        make_cost(cost, conditions, names, _shares(guide, model)),
         FrozenMap(ranges),
         curved or not isinstance(plant, LinearPlant),
         not (curved or certified or plant.driving) and isinstance(plant, LinearPlant),
+        frozen((guide.projection @ guide.lift).toarray()) if guide else None,
     )
     settings = (step, int(steps), names, forecast, FrozenMap(rates), cost, bool(soft))
     return Controller(subject, model, spec, *settings, _problem=problem)
 
 
-def _shares(subject: Any, model: Agent) -> Floats:
+def _shares(guide: Any, model: Agent) -> Floats:
     """How many real inputs each of the model's drives, relative to the mean."""
-    guide = getattr(subject.refinement, "guide", None) if isinstance(subject, Certificate) else None
     followed = guide.stands_for["inputs"].index.ravel() if guide else np.zeros(0, int)
     counts = np.maximum(np.bincount(followed[followed >= 0], minlength=len(model.inputs)), 1)
     return np.asarray(counts * len(counts) / max(counts.sum(), 1))

@@ -32,11 +32,11 @@ class Course:
 
     `driving` holds the signals' values, and their least and greatest departures. The first axis of the matrices
     has one entry for a linear plant, and else one per step. The model's next state is the linear one plus
-    `offset`. `proved` tells for which steps the bounds hold.
+    `offset`; in a `replay`, that is the next of `states`. `proved` tells for which steps the bounds hold.
     """
 
     @quiet
-    def __init__(self, plant: Any, states: Floats, commands: Floats, driving: Driving) -> None:
+    def __init__(self, plant: Any, states: Floats, commands: Floats, driving: Driving, *, replay: bool = False) -> None:
         self.plant, self.states, self.commands = plant, states, commands
         self.held, self.below, self.above = driving
         self.signals = self.held.shape[1]
@@ -48,7 +48,7 @@ class Course:
             self.motion = plant.motion
             self._settle(plant.table[:, -1], self.below, self.above)
         else:
-            self._linearise(plant)
+            self._linearise(plant, replay)
 
     def _split(self, slopes: Floats) -> None:
         count = self.states.shape[1]
@@ -64,11 +64,13 @@ class Course:
         self.speed = applied(np.abs(self._slopes), np.abs(point)) + np.abs(constant)
         self.speed += applied(np.abs(self.E), above - below)
 
-    def _linearise(self, plant: NonlinearPlant) -> None:
+    def _linearise(self, plant: NonlinearPlant, replay: bool) -> None:
         count, rest = self.states.shape[1], np.hstack([self.commands, self.held])
         parts = _parts(plant, self.states, rest)
         ends = stepper(plant.curve, plant.step, parts, 0)(self.states.T, rest.T).full().T
         ends = np.where((np.abs(ends) < 1e30).all(axis=1, keepdims=True), ends, self.states)
+        if replay:
+            ends[:-1] = self.states[1:]
         middle = np.hstack([(self.states + ends) / 2, rest])
         values, slopes = plant.curve.tangent(middle)
         self._split(slopes)
@@ -86,7 +88,7 @@ class Course:
         for _ in range(_ROUNDS):
             assume(centre, radius)
             self.tube = self._enclosed(points)
-            found = plant.curve.remainder(slopes, joined(self.tube, others))
+            found = plant.curve.remainder(slopes[:, None], joined(self.tube, others))
             found = Interval(found.lo.min(axis=1), found.hi.max(axis=1))
             self.proved = ((found - centre).magnitude <= radius).all(axis=1)
             finite = np.isfinite(found.magnitude)

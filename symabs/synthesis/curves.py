@@ -44,7 +44,8 @@ class Curve:
     def remainder(self, slopes: Floats, boxes: Interval) -> Interval:
         """Encloses f(z) − slopes z, steps x boxes x expressions, for boxes that are steps x boxes x variables.
 
-        That is the mean value form wherever f can't jump, intersected with f evaluated on the box.
+        `slopes` has an axis for the boxes too, which may have one entry. The result is the mean value form
+        wherever f can't jump, intersected with f evaluated on the box.
         """
         centre = boxes.middle
         both = Interval(np.stack([centre, boxes.lo]), np.stack([centre, boxes.hi]))
@@ -59,7 +60,7 @@ class Curve:
             return Interval(lo, hi)
 
         rows, columns = np.array(list(self._slopes), dtype=int).reshape(-1, 2).T
-        chosen = slopes[:, None, rows, columns]
+        chosen = slopes[:, :, rows, columns]
         owners = (np.arange(np.prod(shape[1:]))[:, None] * count + rows).ravel()
 
         def summed(terms: Interval) -> Interval:

@@ -208,7 +208,7 @@ class Encoding:
             wanted = np.zeros_like(mask)
             wanted[instants, SAMPLE] = True
             wanted[steps, START:] = mask[steps, START:]
-            if optional and c.moves and mask.shape[1] == 5 and not (o.rows(c).state[:, None] @ o.course.B).any():
+            if optional and c.moves and mask.shape[1] == 5 and not (o.rows(c).state[:, START:] @ o.course.B).any():
                 wanted[steps, START:] = True  # to solve again for a row that was left out would cost more
             if not o.tightened:
                 wanted[:, START + 1 : -1] = False

@@ -1,30 +1,32 @@
 """Why there is no plan: the earliest time by which the demands conflict, and a least set of them."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from symabs._values import rounded_up
+from symabs._values import listing, rounded_up
 from symabs.errors import InfeasibleError, SynthesisError
+from symabs.logic.normal import Literal, Sweep, in_steps, nodes
+from symabs.synthesis.conditions import Condition
 from symabs.synthesis.obligations import Circuit
 from symabs.synthesis.search import Attempt, Search
 
 
-def conflict(
-    search: Search, owed: Circuit, root: int, steps: int, specification: str, hint: str, close: bool
-) -> SynthesisError:
-    """The error for a step without a plan. With `close`, every goal had to be met before the run ends."""
+def conflict(search: Search, owed: Circuit, root: int, steps: int, specification: str) -> SynthesisError:
+    """The error for a step without a plan."""
     problem, now, step = search.problem, search.now, search.problem.plant.step
 
     def fails(attempt: Attempt) -> bool:
-        return not search.feasible(owed, root, steps, replace(attempt, close=close))
+        return not search.feasible(owed, root, steps, replace(attempt, close=search.whole))
 
     if search.unenclosed or not fails(Attempt()):
         if problem.curved:
             return SynthesisError(
                 f"No plan from time {now * step:g} passed its replay on the nonlinear equations, so none was applied. "
-                "Their remainder may be too large over a step, or undefined. Shorten the step, or narrow the limits."
+                "Their remainder may be too large over a step, or undefined. Shorten the step, or narrow the limits. "
+                "If a root starts at 0, write it as sqrt(Max(x, 0))."
             )
         return SynthesisError(
             f"The solver's plan at time {now * step:g} failed its replay, so it was not applied. "
@@ -37,10 +39,13 @@ def conflict(
     early = Attempt(until=high)
     texts = [*dict.fromkeys(c.text for c in problem.region), *problem.texts]
     culprits = needed(texts, lambda ignored: fails(replace(early, ignored=ignored)))
+    if not culprits:
+        text = f"The specification is infeasible: no plan from time {now * step:g} meets `{specification}`"
+        return InfeasibleError(f"{text}, whatever the inputs.{advice(search, [], search.final)}")
     text = f"The specification is infeasible: no plan from time {now * step:g} meets "
     if problem.curved:
         text = f"The specification seems infeasible: no plan was found from time {now * step:g} that meets "
-    text += quoted(culprits) if culprits else f"`{specification}`"
+    text += quoted(culprits)
     text += f"{' together' * (len(culprits) > 1)} up to time {(high + 1) // 2 * step:g}."
     if fails(replace(early, tightened=False, slack=0.0)):
         text += " The tightening is not the cause."
@@ -51,10 +56,38 @@ def conflict(
         text += "horten the step, or leave the formula more room."
         if any(name in search.signals.functions for name in problem.plant.driving):
             text += " `signal_rates` narrows what the signals may do in a step."
-    if close and search.feasible(owed, root, steps, Attempt()):
+        if any(" == " in culprit for culprit in culprits):
+            text += " An equality leaves none: allow a band, as in abs(a - b) <= 0.01."
+    if high > search.foreseen:
+        text += " The plan before did not look that far: a longer `horizon` may see this coming."
+    if search.whole and search.feasible(owed, root, steps, Attempt()):
         text += " One plan must meet each goal before it ends, even one that is due later: lengthen `duration`."
     text += " The problem is nonlinear, so the search is local and may miss a plan." * problem.curved
-    return InfeasibleError(text + hint)
+    return InfeasibleError(text + advice(search, culprits, high))
+
+
+def advice(search: Search, culprits: list[str], slot: int) -> str:
+    """What to change in the formula or the signals, where these comparisons fail by that slot."""
+    signals, parts, text = search.signals, list(nodes(search.problem.demand)), ""
+    sweeps = [part for part in parts if isinstance(part, Sweep)]
+    if slot >= search.final - 1 and any(math.isinf(sweep.end) and not sweep.every for sweep in sweeps):
+        text += (
+            f" A goal without a deadline must be met before the run ends, at time {signals.duration:g}. "
+            "One with a deadline may be left open."
+        )
+    ends = (end for sweep in sweeps for end in (sweep.start, sweep.end) if math.isfinite(end))
+    if odd := [end for end in ends if in_steps(end, signals.step) % 1]:
+        text += f" An interval's end at {odd[0]:g} is rounded against the plan: choose a step that divides it."
+    numbers = {name for c in parts if isinstance(c, Condition) and c.text in culprits for name in c.signals}
+    flags = {part.name for part in parts if isinstance(part, Literal) and not culprits}
+    measured = [name for name in signals.functions if name not in signals.forecast]
+    if blamed := [name for name in measured if signals.now or name in numbers | flags]:
+        text += f" The controller does not know {listing(blamed)} in advance: name in `forecast` what it may preview."
+        if numbers.intersection(blamed) - set(signals.rates):
+            text += " Give `signal_rates` for a number that changes gradually."
+        if not signals.now:
+            text += " It can't promise that a signal will change: to wait for one, write `unless` or `implies`."
+    return text
 
 
 def needed(texts: Iterable[str], fails: Callable[[frozenset[str]], bool]) -> list[str]:

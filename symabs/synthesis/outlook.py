@@ -22,6 +22,7 @@ from symabs.synthesis.course import Course, applied, joined
 from symabs.synthesis.exact import ExactCourse, decimals
 from symabs.synthesis.motion import Points
 from symabs.synthesis.plant import LinearPlant
+from symabs.synthesis.reserve import Correction, spare
 from symabs.synthesis.signals import Signals
 
 SAMPLE, START = 0, 1
@@ -49,8 +50,9 @@ def by_condition(demands: Iterable[Demand]) -> Demands:
 class Rows(NamedTuple):
     """Row j of step k is state · x + command · q + gain[j] · x' − bend[j] · s + constant[k, j] − loss[k, j].
 
-    `bend` also covers the error of `gain`. `size` is above every term of `constant`, and is infinite where
-    nothing is proved. `signals` has the values that went into `constant`, steps x (sample, step) x signals.
+    `state` and `command` are steps x (sample, step) x variables, and one step may serve for all. `bend` also covers
+    the error of `gain`. `size` is above every term of `constant`, and is infinite where nothing is proved.
+    `signals` has the values that went into `constant`, steps x (sample, step) x signals.
     """
 
     state: Floats
@@ -63,14 +65,19 @@ class Rows(NamedTuple):
     signals: Floats
     points: Points
 
+    @property
+    def kinds(self) -> Any:
+        """For each row of a step, whether it is for the sample or for the step."""
+        return np.minimum(np.arange(self.constant.shape[1]), START)
+
 
 @dataclass
 class Outlook:
     """The conditions along a course that starts at step number `first`. Its last step only holds a last sample.
 
-    Only the first step of a plan is ever applied, and it is always guarded against all that the signals may do.
-    `reserve`, from 0 to 1, is how much room the later steps leave for the same. `limits` are the conditions on
-    the inputs that leave room too. `known` keeps the points of a linear plant from one plan to the next.
+    The steps that are applied are guarded against all that the signals may do: the first, or in a `whole` plan each.
+    `reserve`, from 0 to 1, is how much room the later steps leave for the same, and for its `correction`. `limits` are
+    the conditions on the inputs that leave room too. `known` keeps the points of a linear plant from plan to plan.
     """
 
     course: Course
@@ -82,6 +89,8 @@ class Outlook:
     start: Any = None
     reserve: float = 0.0
     tightened: bool = True
+    whole: bool = False
+    correction: Correction | None = None
 
     def __post_init__(self) -> None:
         self.steps = len(self.course.states) - 1
@@ -125,33 +134,44 @@ class Outlook:
         times = np.concatenate([[0.0], course.motion.times if c.moves else [0.0, h]])
         weights = np.array(list(c.signals.values()))
         signals: Floats = np.stack([at, np.where(weights < 0, high, low)], axis=1)
+        kinds = np.minimum(np.arange(len(times)), START)
+        # How much each step counts of what may happen within it, and of what may have happened in the step before.
+        own, inherited = np.full((2, count, 1), self.reserve)
+        own[: count if self.whole else 1], inherited[1:2], inherited[0] = 1, 1, 0
         if c.curve is None:
-            state, command, unproved = c.state[None], c.command[None], np.zeros((count, 1), bool)
-            kinds = np.minimum(np.arange(len(times)), START)
-            constant = c.constant + (signals @ weights)[:, kinds]
+            state, command = np.tile(c.state, (1, 2, 1)), np.tile(c.command, (1, 2, 1))
+            constant, unproved = c.constant + (signals @ weights)[:, kinds], np.zeros((count, 1), bool)
             size = abs(c.constant) + (np.abs(signals) @ np.abs(weights))[:, kinds]
             margin, wander = self._margins @ c.outputs, np.abs(weights) @ rates
         else:
-            ranges = Interval(low, high) + Interval.around(rates * h)
-            state, command, constant = self._tangent(c, at, ranges)
+            reach = np.zeros_like(course.states)
+            if c.moves and self.tightened:
+                reach[1:] = inherited[1:] * np.nan_to_num(course.arrival[:-1], posinf=0)
+            instant = _widened(Interval(at), inherited * rates * h)
+            during = _widened(Interval(low, high), (own + inherited) * rates * h)
+            state, command, constant = self._tangent(c, reach, instant, during)
             unproved = ~np.isfinite(constant)
             constant = np.where(unproved, np.nan_to_num(constant[:, :1], posinf=0, neginf=0), constant)
             size, margin, wander = np.abs(constant), np.zeros(count), 0.0
 
-        points = self._points(c, state, len(times))
+        points = self._points(c, state[:, START], len(times))
         loss = np.tile(wander * times, (count, 1))
         if self.tightened and c.moves and course.E.size:
             loss += course.loss(points.rising, points.falling)
-        loss[1:] *= self.reserve
-        carried = loss[:-1, -1].copy()
-        if self.tightened and c.moves:
+        if c.curve is None:
             # The next step starts where the nonlinear model ends, which may be above where its tangent does.
-            ahead = np.maximum((state * course.offset).sum(axis=1), 0)[:-1]
-            carried += ahead * np.where(np.arange(count - 1), self.reserve, 1)
-        loss[1:] += carried[:, None]
-        loss += margin[:, None]
-        if c in self.limits:
-            loss[1:] += self._spare(c)[1:, None]
+            ending = loss[:, -1] + self.tightened * np.maximum(course.offset @ c.state, 0)
+            carried = inherited * np.append(0, ending[:-1])[:, None]
+        else:
+            carried = applied(np.abs(state), reach)[:, kinds]
+        undoing = np.zeros((count, 1))
+        if self.correction is not None and self.reserve:
+            undoing = self.correction.loss(course, state[:, kinds], command[:, kinds], points.gain)
+        if c not in self.limits:
+            carried = np.maximum(carried, self.reserve * undoing)
+        elif self.reserve:
+            carried[1:] += self.reserve * spare(course, c, undoing.max(axis=1))[1:, None]
+        loss = own * loss + carried + margin[:, None]
         loss *= 1 + course.unit
         size = np.where(unproved, np.inf, size + loss)
         if c.moves:
@@ -176,51 +196,43 @@ class Outlook:
             self.known[c] = points
         return points
 
-    def _tangent(self, c: Any, at: Floats, ranges: Interval) -> tuple[Floats, Floats, Floats]:
-        """A nonlinear condition's slopes in the middle of each step, and the least remainder at each row."""
+    def _tangent(self, c: Any, reach: Floats, instant: Interval, during: Interval) -> tuple[Floats, Floats, Floats]:
+        """A nonlinear condition's slopes at the start and in the middle of each step, and each row's least remainder.
+
+        A step starts within `reach` of the course. The signals are in `instant` then, and after that in `during`.
+        """
         course, own = self.course, self.states + self.commands
         errors = self._margins[:, c.outputs > 0]
         tube = course.tube if c.moves else Interval(course.states[:, None])
         middle = np.where(tube.defined, tube.middle, course.states[:, None]).mean(axis=1)
 
-        def others(low: Floats, high: Floats) -> Interval:
-            return Interval(np.hstack([course.commands, low, -errors]), np.hstack([course.commands, high, errors]))
+        def boxes(states: Interval, signals: Interval) -> Interval:
+            ends = ((signals.lo, -errors), (signals.hi, errors))
+            return joined(states, Interval(*(np.hstack([course.commands, *end]) for end in ends)))
 
-        reach = np.zeros_like(course.states)
-        if c.moves and self.tightened:
-            reach[1:] = np.nan_to_num(course.arrival[:-1], posinf=0)
-            reach[2:] *= self.reserve
-        states = where(reach > 0, Interval.around(reach) + course.states, Interval(course.states))
-        instant = joined(states[:, None], others(at, at))
-        during = joined(tube, others(ranges.lo, ranges.hi))
-        boxes = Interval(np.hstack([instant.lo, during.lo]), np.hstack([instant.hi, during.hi]))
-        for _ in range(2):
-            slopes = c.curve.tangent(np.hstack([middle, course.commands, at, 0 * errors]))[1]
+        def tangent(states: Floats) -> Floats:
+            slopes = c.curve.tangent(np.hstack([states, course.commands, instant.middle, 0 * errors]))[1]
             slopes[:, :, own:] = 0
-            sample, pieces = np.split(c.curve.remainder(slopes, boxes).lo[:, :, 0], [1], axis=1)
+            return np.asarray(slopes)
+
+        parts = boxes(_widened(Interval(course.states), reach)[:, None], instant), boxes(tube, during)
+        both = Interval(np.hstack([part.lo for part in parts]), np.hstack([part.hi for part in parts]))
+        first, kinds = tangent(course.states), np.minimum(np.arange(both.shape[1]), START)
+        for _ in range(2):
+            # Where the start is flat, the middle still shows the way.
+            later = tangent(middle)
+            slopes = np.stack([np.where(first.any(axis=2, keepdims=True), first, later), later], axis=1)
+            sample, pieces = np.split(c.curve.remainder(slopes[:, kinds], both).lo[:, :, 0], [1], axis=1)
             if (defined := np.isfinite(pieces).all(axis=1, keepdims=True)).all():
                 break
-            # A step that leaves the condition's domain may still have to meet it at its start.
+            # A step that leaves the condition's domain is led back by the slope at its start.
             middle = np.where(defined, middle, course.states)
         if c.moves:
             inner = np.repeat(pieces, 3, axis=1)
             pieces = np.minimum(np.hstack([inner[:, :1], inner]), np.hstack([inner, inner[:, -1:]]))
         else:
             pieces = np.hstack([pieces, pieces])
-        return slopes[:, 0, : self.states], slopes[:, 0, self.states : own], np.hstack([sample, pieces])
-
-    def _spare(self, limit: Condition) -> Floats:
-        """How far the later steps keep clear of an input's limit: what it takes to cancel the signals' departures.
-
-        That is at least a tenth and at most half of the limit. A limit of 0, such as a heater that is off, stays.
-        """
-        course = self.course
-        room = limit.state @ course.states[0] + limit.constant
-        if not (self.reserve and room > 0 and limit.curve is None and course.E.any()):
-            return np.zeros(self.steps + 1)
-        gain = (limit.command[None] @ np.linalg.pinv(course.B) @ course.E)[:, 0]
-        needed = np.maximum(gain * course.below, gain * course.above).sum(axis=1)
-        return self.reserve * np.clip(needed, room / (10 if course.signals else 50), room / 2)
+        return slopes[:, :, 0, : self.states], slopes[:, :, 0, self.states : own], np.hstack([sample, pieces])
 
     def linear(self, c: Condition, ahead: Any, kind: Any) -> tuple[Floats, Floats]:
         """The weights on (x, q, s, next x) and the constants of some rows."""
@@ -228,11 +240,12 @@ class Outlook:
 
         last = (kind == rows.gain.shape[1] - 1)[:, None]
         index, step = (ahead if len(array) > 1 else 0 for array in (rows.gain, course.A))
-        gain, state = np.where(last, 0, rows.gain[index, kind]), rows.state[ahead if c.curve else 0]
+        place = ahead * bool(c.curve), np.minimum(kind, START)
+        gain, state = np.where(last, 0, rows.gain[index, kind]), rows.state[place]
         through = (
             np.hstack([(gain[:, None] @ matrix[step])[:, 0] for matrix in (course.A, course.B)]) if gain.any() else 0
         )
-        direct = np.hstack([state * ~last, rows.command[ahead * bool(c.curve)]])
+        direct = np.hstack([state * ~last, rows.command[place]])
         shift = (gain * course.drift[ahead] - last * state * course.offset[ahead]).sum(axis=1)
         weights = np.hstack([direct + through, -rows.bend[index, kind], state * last])
         return weights, (rows.constant - rows.loss)[ahead, kind] + shift
@@ -242,9 +255,9 @@ class Outlook:
         return self._values(self.rows(c), states, commands, velocity)
 
     def _values(self, rows: Rows, states: Floats, commands: Floats, velocity: Floats) -> Floats:
-        start = (rows.state * states).sum(axis=1) + (rows.command * commands).sum(axis=1)
+        start = applied(rows.state, states) + applied(rows.command, commands)
         moved = applied(rows.gain, velocity) - applied(rows.bend, np.abs(velocity)) if rows.state.any() else 0
-        return start[:, None] + moved + rows.constant - rows.loss
+        return start[:, rows.kinds] + moved + rows.constant - rows.loss
 
     def pinned(self, c: Condition) -> Any:
         """Which rows no plan can change, steps x kinds."""
@@ -265,10 +278,9 @@ class Outlook:
             values = self._values(rows._replace(bend=rows.points.bend), course.states, course.commands, course.velocity)
             doubt: Any = 0.0
             if not c.plain:
-                own = np.abs(rows.state * course.states).sum(axis=1) + np.abs(rows.command * course.commands).sum(
-                    axis=1
-                )
-                doubt = course.unit * (rows.size + own[:, None])
+                own = applied(np.abs(rows.state), np.abs(course.states))
+                own += applied(np.abs(rows.command), np.abs(course.commands))
+                doubt = course.unit * (rows.size + own[:, rows.kinds])
             if c.moves:
                 doubt += course.rounding(rows.points)
                 doubt[1:] += doubt[:-1, -1:].copy()
@@ -315,3 +327,7 @@ class Outlook:
         """The same bound, in the units of the formula."""
         room, (least, most) = self.room(demand), demand.condition.stretch
         return room / (most if room > 0 else least)
+
+
+def _widened(box: Interval, radius: Floats) -> Interval:
+    return where(radius > 0, box + Interval.around(radius), box)

@@ -14,9 +14,9 @@ from symabs.logic.normal import in_steps
 from symabs.synthesis.choices import worst_or_best
 from symabs.synthesis.conditions import Condition
 from symabs.synthesis.exact import decimals
-from symabs.synthesis.explanation import conflict, needed, quoted
+from symabs.synthesis.explanation import advice, conflict, needed, quoted
 from symabs.synthesis.obligations import FALSE, TRUE, Circuit, Lookahead, Unrolling, Window, lead, slot_of
-from symabs.synthesis.outlook import Demand
+from symabs.synthesis.outlook import Demand, Outlook
 from symabs.synthesis.program import UndecidedError
 from symabs.synthesis.search import Attempt, Found, Search
 from symabs.synthesis.signals import Signals
@@ -43,7 +43,7 @@ _SOFT = (Attempt(reserve=1.0, slack=1e-6, aim="soft"), Attempt(aim="soft"), Atte
 
 
 class Planner:
-    """One run of a controller. Call `decide` at the times 0, step, 2 step, and so on.
+    """One run of a controller. Call `decide` at the times 0, step, 2 step, and so on, and then at the run's end.
 
     `violation` bounds how far the steps so far may have broken the formula. It stays 0 unless the controller is soft.
     """
@@ -57,22 +57,40 @@ class Planner:
         # For the greatest robustness, `_aimed` also keeps the demands that were met with less room than was planned.
         self._owed = self._aimed = (Circuit(), TRUE)
         self._last: Found | None = None
+        self._over = False
         self._margins: list[Floats] = []
         self._least_margin: Floats | None = None
         self._margin(min(self._final // 2 + controller.horizon + lead(self._problem.demand, self._step), MAX_STEPS))
 
     def decide(self, time: float, state: Any) -> Floats:
-        """The command to hold from `time` for one step, given the small model's state."""
-        due = self._now * self._step
-        if abs(number(time, "time") - due) > 1e-6 * self._step:
-            raise InputError(f"The next decision is due at time {due:g}, not {time:g}. Use `start` for a new run.")
+        """The command to hold from `time` for one step, given the small model's state.
+
+        At the run's end it checks the last step against what the signals did in it, and returns the last command.
+        """
+        time, due = number(time, "time"), self._signals.time(self._now)
+        if self._over or abs(time - due) > 1e-6 * self._step:
+            when = "The run ended" if self._over else "The next decision is due"
+            raise InputError(f"{when} at time {due:g}, not {time:g}. Use `start` for a new run, or a longer one.")
+        if self._last is not None and 2 * self._now >= self._final:
+            return self._close(state, np.array(self._last.outlook.course.commands[0]))
         return np.array(self._advance(state, whole=False).outlook.course.commands[0])
+
+    def _close(self, state: Any, command: Floats) -> Floats:
+        state, exact = self._checked(state)
+        self._signals.advance(self._now)
+        owed, _, violation = self._progress()
+        if self._final == 2 * self._now:
+            self._search.move(self._now, state, exact, self._last)
+            violation = max(violation, self._settled(owed, self._search.instant(command), self._final, set())[1])
+        self.violation, self._over = violation, True
+        return command
 
     def _advance(self, state: Any, *, whole: bool) -> Found:
         """Plan from the present step, and count that step as applied; or the `whole` run, in one plan."""
         state, exact = self._checked(state)
         self._signals.advance(self._now)
         owed, aimed, violation = self._progress()
+        self._search.whole = whole
         self._search.move(self._now, state, exact, self._last)
         robust = self._problem.cost.robust
         attempts = [replace(a, dwell=False) if whole or robust else a for a in _ATTEMPTS]
@@ -100,7 +118,7 @@ class Planner:
                 return found
         if undecided:
             raise SynthesisError(f"There is no plan from time {self._now * self._step:g}. {undecided}")
-        raise conflict(self._search, *owed, steps, str(self.controller.specification), self._signal_hint(), whole)
+        raise conflict(self._search, *owed, steps, str(self.controller.specification))
 
     def _lengthened(self, demands: Owed, steps: int, attempt: Attempt) -> tuple[Found | None, int]:
         """A plan and its length, which is doubled while a goal without a deadline may be too far for it."""
@@ -128,6 +146,15 @@ class Planner:
             raise InputError(f"The state must hold one number for each of {listing(names)}.") from None
         for name, value in zip(names, values, strict=True):
             number(value, f"The state {name}")
+        if not self._now and (starts := self._problem.starts) is not None:
+            nearest = starts @ np.linalg.lstsq(starts, values, rcond=1e-9)[0]
+            if (apart := np.abs(values - nearest)).max() > 1e-7 * np.abs(values).max():
+                index = apart.argmax()
+                raise InputError(
+                    f"The certificate needs the small model's decaying modes to start at rest, but {names[index]} is "
+                    f"{values[index]:.6g} and not {nearest[index] + 0:.6g}. To start elsewhere, give abstract_linear a "
+                    "residual_bound."
+                )
         if self._last is not None and self._edge and not self._problem.plant.driving:
             for end in self._last.outlook.exact.points(0)[3:]:
                 if np.allclose(values, end.astype(float), rtol=RESOLUTION, atol=RESOLUTION):
@@ -137,7 +164,7 @@ class Planner:
                 point = decimals(values) if exact is None else exact
                 if c.exact[: len(values)] @ point + c.exact[-1] >= 0:
                     continue
-                where = f"at time {self._now * self._step:g}" if self._now else "at the start"
+                where = f"at time {self._signals.time(self._now):g}" if self._now else "at the start"
                 raise (InfeasibleError if self._now else InputError)(
                     f"The state {where} is outside its region: it misses {c.text} by {-value:.4g}."
                 )
@@ -159,54 +186,58 @@ class Planner:
         if self._last is None:
             # Nothing has happened yet: open the outermost operators, and keep the present as it is.
             circuit = Circuit()
-            past = self._past(circuit, lambda c, slot: circuit.leaf(Window(True, slot, slot, c)))
+            past = self._past(circuit, -1, lambda c, slot: circuit.leaf(Window(True, slot, slot, c)))
             owed = circuit, past.met(self._problem.demand, 0)
             if owed[1] == FALSE:
-                raise InfeasibleError("The specification can't hold from time 0, whatever the inputs.")
+                hint = advice(self._search, [], self._final)
+                raise InfeasibleError(f"The specification can't hold from time 0, whatever the inputs.{hint}")
             return owed, owed, 0.0
-        outlook, solution = self._last.outlook.afterwards(), self._last.solution
+        outlook, solution, limit = self._last.outlook.afterwards(), self._last.solution, 2 * self._now - 1
         relied = {d for d in solution.relied if not d.ahead}
         relied |= {d._replace(throughout=False) for d in relied}
-        asked: set[Demand] = set()
-
-        def struck(demands: Owed, met: Callable[[Demand], bool]) -> Owed:
-            def condition(c: Condition, slot: int) -> int:
-                asked.add(demand := Demand(c, bool(slot % 2), 0))
-                return int(met(demand))
-
-            circuit = Circuit()
-            return circuit, demands[0].rebuilt(demands[1], self._past(circuit, condition).window, circuit.flat)
-
-        def met(demand: Demand, allowed: float = -math.inf) -> bool:
-            return (
-                outlook.holds(demand) or (self._softened and demand in relied) or -outlook.robustness(demand) <= allowed
+        owed, missed = self._settled(self._owed, outlook, limit, relied if self._softened else set())
+        aimed = owed
+        if self._problem.cost.robust and not self._softened:
+            aimed = self._struck(
+                self._aimed, limit, lambda d: outlook.holds(d) and (d in relied or outlook.room(d) >= solution.level)
             )
+        return owed, aimed, max(self.violation, missed)
 
-        owed, violation = struck(self._owed, met), self.violation
-        if self._softened:
-            violation = max([violation, *(-outlook.robustness(demand) for demand in relied & asked)])
-        # A measured signal can make a demand that is too late already. A soft controller lets the least of it go.
+    def _settled(self, demands: Owed, outlook: Outlook, limit: int, excused: set[Demand]) -> tuple[Owed, float]:
+        """What is left of the demands after the slot `limit`, and how far those that were let go are missed."""
+        missed: dict[Demand, float] = {}
         allowed = -math.inf
-        while owed[1] == FALSE and self.controller.soft:
-            if not (short := [-outlook.robustness(demand) for demand in asked if not met(demand, allowed)]):
-                break
-            allowed = min(short)
-            owed, violation = struck(self._owed, lambda d: met(d, allowed)), max(violation, allowed)  # noqa: B023
-        if owed[1] == FALSE:
-            culprits = needed(
-                self._problem.texts,
-                lambda texts: struck(self._owed, lambda d: d.condition.text in texts or met(d))[1] == FALSE,
-            )
-            text = f"The specification can't be shown to hold up to time {self._now * self._step:g}"
-            text += f": {quoted(culprits)} had to hold by then." if culprits else ", whatever the inputs."
-            raise InfeasibleError(text + self._signal_hint())
-        if not self._problem.cost.robust or self._softened:
-            return owed, owed, violation
-        aimed = struck(self._aimed, lambda d: outlook.holds(d) and (d in relied or outlook.room(d) >= solution.level))
-        return owed, aimed, violation
 
-    def _past(self, circuit: Circuit, condition: Callable[[Condition, int], int]) -> Unrolling:
-        return Unrolling(circuit, self._step, self._final, 2 * self._now - 1, condition, self._signals.flag)
+        def met(demand: Demand) -> bool:
+            if outlook.holds(demand):
+                return True
+            missed[demand] = -outlook.robustness(demand)
+            return demand in excused or missed[demand] <= allowed
+
+        # A measured signal can make a demand that is too late already. A soft controller lets the least of it go.
+        while (owed := self._struck(demands, limit, met))[1] == FALSE:
+            short = [size for demand, size in missed.items() if not met(demand)]
+            if not (self.controller.soft and short):
+                culprits = needed(
+                    self._problem.texts,
+                    lambda texts: (
+                        self._struck(demands, limit, lambda d: d.condition.text in texts or met(d))[1] == FALSE
+                    ),
+                )
+                text = f"The specification can't be shown to hold up to time {self._signals.time(self._now):g}"
+                text += f": {quoted(culprits)} had to hold by then." if culprits else ", whatever the inputs."
+                raise InfeasibleError(text + advice(self._search, culprits, limit))
+            allowed = min(short)
+        return owed, max([0.0, allowed, *(size for demand, size in missed.items() if demand in excused)])
+
+    def _struck(self, demands: Owed, limit: int, met: Callable[[Demand], bool]) -> Owed:
+        """The demands without the slots up to `limit`, which lie in one step."""
+        circuit = Circuit()
+        past = self._past(circuit, limit, lambda c, slot: int(met(Demand(c, bool(slot % 2), 0))))
+        return circuit, demands[0].rebuilt(demands[1], past.window, circuit.flat)
+
+    def _past(self, circuit: Circuit, limit: int, condition: Callable[[Condition, int], int]) -> Unrolling:
+        return Unrolling(circuit, self._step, self._final, limit, condition, self._signals.flag)
 
     def _length(self, owed: Circuit, root: int) -> int:
         """The horizon, lengthened to every deadline that is pending or arises now."""
@@ -218,12 +249,6 @@ class Planner:
         if steps > MAX_STEPS:
             raise SynthesisError(f"A deadline lies {steps} steps ahead, past the limit {MAX_STEPS}. Lengthen the step.")
         return int(steps)
-
-    def _signal_hint(self) -> str:
-        measured = [name for name in self.controller.signal_names if name not in self.controller.forecast]
-        if not measured or not self._now:
-            return ""
-        return f" The controller does not know {listing(measured)} in advance: name in `forecast` what it may preview."
 
 
 def _slot(demand: Demand, now: int) -> int:

@@ -16,7 +16,8 @@ from symabs.synthesis.course import Course, rollout
 from symabs.synthesis.encoding import Aim, Encoding, Solution
 from symabs.synthesis.obligations import FALSE, TRUE, Circuit, Lookahead
 from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook
-from symabs.synthesis.plant import Plant
+from symabs.synthesis.plant import LinearPlant, Plant
+from symabs.synthesis.reserve import Correction, correction
 from symabs.synthesis.signals import Signals
 
 _ITERATIONS = 25
@@ -28,6 +29,7 @@ class Problem:
     """What every plan shares. `demand` is the formula's normal form over conditions; `box` bounds (x, q).
 
     `curved` tells whether the plant or any condition is nonlinear, and `exact` whether nothing is uncertain.
+    A certificate's bounds hold only for a start that is a combination of the columns of `starts`.
     """
 
     plant: Plant
@@ -39,6 +41,7 @@ class Problem:
     signal_ranges: Mapping[str, tuple[float, float]]
     curved: bool
     exact: bool
+    starts: Floats | None
 
 
 @dataclass(frozen=True)
@@ -66,24 +69,32 @@ class Found(NamedTuple):
 class Search:
     """The plans of one run, whose last slot is `final`. Call `move` before those of each step.
 
-    After a search, `cut` tells whether a goal without a deadline was given the plan's end.
+    A `whole` plan is applied to its end. After a search, `cut` tells whether a goal without a deadline was given
+    the plan's end.
     """
 
     problem: Problem
     signals: Signals
     margins: Callable[[int], Floats]
     final: int
+    whole: bool = False
     cut: bool = False
+    _correction: Correction | None = None
     _known: dict[Condition, Any] = field(default_factory=dict)
     _used: dict[Condition, Any] = field(default_factory=dict)
 
     def move(self, now: int, state: Floats, exact: Any, last: Found | None) -> None:
-        """Go to a step. `exact` is the state in fractions, if that is known. `last` is the plan of the step before."""
+        """Go to a step. `exact` is the state in fractions, if that is known. `last` is the plan of the step before.
+
+        `foreseen` is then the last slot of that plan.
+        """
         self.now, self.state, self._exact = now, state, exact
+        self.foreseen = math.inf if last is None else 2 * (last.outlook.first + last.outlook.steps)
         self._used = {c: mask[1:] for c, mask in self._used.items()}
         self._courses: dict[Any, Course] = {}
         self._warm: tuple[Floats, Floats] | None = None
         self._latest: tuple[Course, Any] | None = None
+        self._stale = last is None or not isinstance(self.problem.plant, LinearPlant)
         if last is not None and self.problem.curved and len(last.outlook.course.states) > 1:
             self._warm = last.outlook.course.states[1:], last.outlook.course.commands[1:]
 
@@ -92,6 +103,10 @@ class Search:
         if c.jumps and slot == self.final > 2 * self.now and not slot % 2:
             slot -= 1
         return Demand(c, bool(slot % 2), slot // 2 - self.now)
+
+    def instant(self, command: Floats) -> Outlook:
+        """The conditions at the present instant alone, under a command."""
+        return self._outlook(self._course(self.state[None], command[None]), Attempt())
 
     def plan(self, owed: Circuit, root: int, steps: int, attempt: Attempt) -> Found | None:
         self.cut = False
@@ -179,7 +194,7 @@ class Search:
             size = np.ptp(solution.states, axis=0) + 1e-3 * (1 + np.abs(solution.states).max(axis=0))
             miss = np.nan_to_num((np.abs(states - solution.states) / size).max(), nan=math.inf)
             # A replay that runs away is a poor place for the next tangents. The program's own states are better.
-            following = self._course(states if miss < 1 else solution.states, solution.commands)
+            following = self._course(states if miss < 1 else solution.states, solution.commands, replay=miss < 1)
             change = np.abs(solution.commands - course.commands).max(axis=0)
             largest, broken = change.max(initial=0), None
             moved = outlook.along(following)
@@ -195,7 +210,10 @@ class Search:
                 if not (broken := self._broken(replay, encoding, solution)):
                     gain = math.inf if best is None else best.solution.objective - solution.objective
                     best = Found(replay, solution) if gain > 0 else best
-                    settled = miss < 1e-2 if iteration or self._warm else largest == 0
+                    # A comparison's tangent is poor too, if the step that is applied ends far from where it was taken.
+                    if any(demand.condition.curve for demand in solution.relied):
+                        miss = max(miss, (np.abs(states - course.states)[1] / size).max() / 5)
+                    settled = miss < 1e-2 if self._warm else largest == 0
                     if gain < 1e-3 * abs(solution.objective) or (settled and not extra):
                         break
             if iteration >= 8 and (best is not None or not following.proved[:-1].all()):
@@ -242,13 +260,16 @@ class Search:
             self._courses[steps, kind] = self._course(states, commands)
         return self._courses[steps, kind]
 
-    def _course(self, states: Floats, commands: Floats) -> Course:
+    def _course(self, states: Floats, commands: Floats, *, replay: bool = False) -> Course:
         plant = self.problem.plant
-        return Course(plant, states, commands, self.signals.driving(plant.driving, self.now, len(states)))
+        driving = self.signals.driving(plant.driving, self.now, len(states))
+        return Course(plant, states, commands, driving, replay=replay)
 
     def _outlook(self, course: Course, attempt: Attempt) -> Outlook:
         limits = frozenset(c for c in self.problem.region if c.jumps)
-        settings = (self._exact, attempt.reserve, attempt.tightened)
+        if attempt.reserve and self._stale:
+            self._correction, self._stale = correction(course, self.problem.box[len(self.state) :]), False
+        settings = (self._exact, attempt.reserve, attempt.tightened, self.whole, self._correction)
         return Outlook(course, self.signals, self.margins, self.now, self._known, limits, *settings)
 
     def _encoding(self, owed: Circuit, root: int, outlook: Outlook, attempt: Attempt, aim: Aim) -> Encoding | None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -31,12 +32,18 @@ class Signals:
 
     def __post_init__(self) -> None:
         self._read: dict[tuple[str, float], float] = {}
+        ratio = Fraction(self.step).limit_denominator(10**6)
+        self._ratio = ratio.as_integer_ratio() if math.isclose(ratio, self.step, rel_tol=1e-15) else (self.step, 1)
+
+    def time(self, steps: float) -> float:
+        """A time within the run. Three steps of 0.3 make 0.9, not the float before it, which misses a switch."""
+        return min(steps * self._ratio[0] / self._ratio[1], self.duration)
 
     def at(self, name: str, steps: float) -> float:
         """The value at a time that is given in steps."""
         if name not in self.functions:
             return sum(self.ranges[name]) / 2
-        time = min((steps if name in self.forecast else min(steps, self.now)) * self.step, self.duration)
+        time = self.time(steps if name in self.forecast else min(steps, self.now))
         if (name, time) not in self._read:
             value = self.functions[name](time)
             what = f"The signal {name} at time {time:g}"
@@ -56,7 +63,7 @@ class Signals:
                 change = abs(value - self.at(name, now - 1))
                 if change > self.rates[name] * self.step * (1 + 1e-9) + 1e-12 * abs(value):
                     raise InputError(
-                        f"The signal {name} changed by {change:g} in the step before time {now * self.step:g}, "
+                        f"The signal {name} changed by {change:g} in the step before time {self.time(now):g}, "
                         f"faster than its declared rate {self.rates[name]:g}."
                     )
 
