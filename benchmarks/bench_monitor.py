@@ -10,7 +10,6 @@ import math
 import time
 
 import numpy as np
-import rtamt
 from harness import table, verdict
 
 import symabs as sa
@@ -40,7 +39,12 @@ def least(repeats, work, *arguments):
     return best, result
 
 
-def main():
+def against_rtamt():
+    try:
+        import rtamt
+    except ImportError:
+        print("Skipped, since RTAMT needs Python 3.12 or earlier: the comparison with it.\n")
+        return
     trace, rows = waves(SAMPLES), []
     lists = {"time": list(range(SAMPLES))} | {name: values.tolist() for name, values in trace.items()}
     for name, text in FORMULAS.items():
@@ -56,6 +60,9 @@ def main():
     header = ["formula", "RTAMT, ms", "symabs, ms", "ratio", "same value", "30 times as fast"]
     table(f"The monitor on {SAMPLES:,} samples", header, rows)
 
+
+def main():
+    against_rtamt()
     rows, widths = [], (10, 1000, 50_000)
     for count in (SAMPLES, 10 * SAMPLES):
         specs = (sa.formula(f"always ((a >= -2) until[{width // 2},{width}] (b >= 0))") for width in widths)

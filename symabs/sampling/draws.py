@@ -1,6 +1,7 @@
 """Random arguments for `simulate` that keep to what a certificate, or an agent's limits, allow."""
 
 import itertools
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,8 @@ from symabs.simulation.small import SmallModel, by_state, middle
 _PIECES = 8
 # The shares of a random move that are tried, until one stays in the region.
 _SHARES = (*0.5 ** np.arange(10), 0.0)
+# Older releases of SciPy keep LSODA's state in globals, so threads take turns.
+_LSODA = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +134,7 @@ def _steering(
     random: np.random.Generator,
 ) -> Floats:
     """Pieces x inputs: random, but drawn back towards the steadiest ones until the groups keep to the region."""
-    model, pieces = SmallModel(guide, region), []
+    model, pieces, leaves = SmallModel(guide, region), [], _exit(region)
     low, high = region.inputs.reshape(-1, 2).T
 
     def rates(time: float, state: Floats, inputs: Floats) -> Floats:
@@ -141,7 +144,8 @@ def _steering(
         wild, steady = _within(low, high, random), model.steadiest(state, signals(span[0]))
         for share in _SHARES:
             inputs = wild if share == 1 else steady + share * (wild - steady)
-            course = solve_ivp(rates, span, state, "LSODA", args=(inputs,), rtol=1e-6, atol=1e-9, events=_exit(region))
+            with _LSODA:
+                course = solve_ivp(rates, span, state, "LSODA", args=(inputs,), rtol=1e-6, atol=1e-9, events=leaves)
             if course.status == 0 and not outside(region, course.y.T, 0).any():
                 break
         pieces.append(inputs)
