@@ -31,7 +31,8 @@ def anneal(search: Search, level: Level, labels: Ints, heat: float, sweeps: int,
     """
     problem, groups = search.problem, search.problem.groups
     # Heavy clusters can't meet narrow limits. The finer levels will.
-    grain, mean = int(level.weights[level.pins < 0].max(initial=1)) // 2, len(problem.pins) / groups
+    mean = len(problem.pins) / groups
+    grain = min(int(level.weights[level.pins < 0].max(initial=1)) // 2, max(int(mean / 5), 20))
     least, most = problem.min_size, problem.max_size
     if grain:
         least, most = max(min(least, int(mean) - grain), 1), max(most, int(mean) + 1 + grain)

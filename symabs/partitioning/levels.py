@@ -18,12 +18,14 @@ class Level:
     """With Q the agents' membership of clusters, `columns` is (M̃Q)ᵀ and `coupling` is QᵀM̃Q.
 
     `columns` leaves out the agents that feel no cluster, which under diffusion are all those inside one.
+    `bonds` sums the squares of the links between two clusters, which is about what it costs to part them.
     `features` holds the clusters' sums of further columns whose scatter counts as cost, and `offset` the sum of
     those columns' squares. `weights` counts each cluster's agents.
     """
 
     columns: sparse.csr_array
     coupling: sparse.csr_array
+    bonds: sparse.csr_array
     features: Floats
     offset: float
     weights: Ints
@@ -60,10 +62,10 @@ class Level:
         columns = sparse.csr_array((columns.data, felt[columns.indices] - 1, columns.indptr), shape=shape)
         pins = np.full(count, -1, dtype=np.int64)
         np.maximum.at(pins, cluster, self.pins)
-        coupling = gather @ self.coupling @ indicator
+        coupling, bonds = (gather @ matrix @ indicator for matrix in (self.coupling, self.bonds))
         weights = np.bincount(cluster, self.weights).astype(np.int64)
         return Level(
-            columns, coupling, gather @ self.features, self.offset, weights, pins, lifted(self.family, cluster)
+            columns, coupling, bonds, gather @ self.features, self.offset, weights, pins, lifted(self.family, cluster)
         )
 
 
@@ -73,7 +75,8 @@ def finest(problem: Problem, features: Floats | None = None) -> Level:
     features = np.zeros((count, 0)) if features is None else np.ascontiguousarray(features)
     columns, offset = sparse.csr_array(problem.matrix.T), float(np.square(features).sum())
     ones = np.ones(count, dtype=np.int64)
-    return Level(columns, problem.matrix, features, offset, ones, problem.pins.copy(), problem.family.copy())
+    bonds = problem.links.power(2)
+    return Level(columns, problem.matrix, bonds, features, offset, ones, problem.pins.copy(), problem.family.copy())
 
 
 def lifted(values: Ints, cluster: Ints) -> Ints:
@@ -83,39 +86,39 @@ def lifted(values: Ints, cluster: Ints) -> Ints:
     return result
 
 
-def clusters(level: Level, keys: Ints, heaviest: int, balance: float, random: np.random.Generator) -> Ints:
-    """Join nodes of equal key along the strongest links, until about half as many are left.
+def clusters(level: Level, keys: Ints, heaviest: int, balance: float | None, random: np.random.Generator) -> Ints:
+    """Join nodes of equal key along the strongest bonds, until about half as many are left.
 
-    `balance` is the power of the nodes' weights by which a link's strength is divided.
+    `balance` is the power of the nodes' weights by which a bond's strength is divided, and clusters grow alike.
+    With None, only the lighter node's weight counts and joins may chain. One cluster then swallows all but
+    the pieces that are cheap to cut off for their size.
     """
-    start, other, outward, inward = level.neighbours
-    own = np.repeat(np.arange(len(level)), np.diff(start))
-    usable = np.flatnonzero((own < other) & (keys[own] == keys[other]))
-    own, other = own[usable], other[usable]
-    strength = (np.abs(outward[usable]) + np.abs(inward[usable])) * random.uniform(0.5, 1, len(usable))
-    order = np.argsort(-strength / (level.weights[own] * level.weights[other]) ** balance)
-    return _join(own[order], other[order], level.weights.copy(), heaviest, np.arange(len(level)))
+    bonds = level.bonds.tocoo()
+    usable = np.flatnonzero((bonds.row < bonds.col) & (keys[bonds.row] == keys[bonds.col]))
+    own, other = bonds.row[usable].astype(np.int64), bonds.col[usable].astype(np.int64)
+    ends = level.weights[own], level.weights[other]
+    strength = np.sqrt(bonds.data[usable]) * random.uniform(0.5, 1, len(usable))
+    order = np.argsort(-strength / (np.minimum(*ends) if balance is None else (ends[0] * ends[1]) ** balance))
+    root = np.arange(len(level))
+    _join(own[order], other[order], level.weights.copy(), heaviest, balance is None, root, np.ones_like(root))
+    while (root[root] != root).any():
+        root = root[root]
+    return (np.cumsum(root == np.arange(len(level))) - 1)[root]
 
 
 @compiled
-def _join(first: Ints, second: Ints, weights: Ints, heaviest: int, root: Ints) -> Ints:
-    count = len(root)
-    members = root * 0 + 1
-    joins = count // 2
+def _join(first: Ints, second: Ints, weights: Ints, heaviest: int, chain: bool, root: Ints, members: Ints) -> None:
+    joins = len(root) // 2
     for link in range(len(first)):
-        a, b = root[first[link]], root[second[link]]
-        if members[b] > 1:
+        a, b = first[link], second[link]
+        while root[a] != a:
+            a = root[a]
+        while root[b] != b:
+            b = root[b]
+        if members[b] > members[a]:
             a, b = b, a
-        if joins and members[b] == 1 and members[a] < 6 and weights[a] + weights[b] <= heaviest:
+        if joins and a != b and (chain or (members[b] == 1 and members[a] < 6)) and weights[a] + weights[b] <= heaviest:
             root[b] = a
-            members[a] += 1
+            members[a] += members[b]
             weights[a] += weights[b]
             joins -= 1
-    number = 0
-    for node in range(count):
-        if root[node] == node:
-            members[node] = number
-            number += 1
-    for node in range(count):
-        root[node] = members[root[node]]
-    return root

@@ -77,10 +77,12 @@ def cycle_counts(agents: int, effort: float) -> tuple[int, int]:
 
 class _Cycles:
     def __init__(self, search: Search, random: np.random.Generator, features: Floats | None) -> None:
-        self.search, self.problem, self.random = search, search.problem, random
-        self.top = finest(self.problem, features)
-        self.regular = features is None and is_regular(self.problem)
-        self.apart = (self.problem.pins + 1) * (int(self.problem.family.max()) + 1) + self.problem.family
+        problem = search.problem
+        self.search, self.problem, self.random = search, problem, random
+        self.top = finest(problem, features)
+        self.regular = features is None and is_regular(problem)
+        self.apart = (problem.pins + 1) * (int(problem.family.max()) + 1) + problem.family
+        self.largest_group = min(problem.max_size, len(self.top) - (problem.groups - 1) * problem.min_size)
 
     def cost(self, labels: Ints) -> float:
         sizes = np.bincount(labels)
@@ -112,13 +114,14 @@ class _Cycles:
         """The result of a cycle from a new start."""
         # Where the best groups are no neighbourhoods, clusters only hinder.
         flat = turn % 8 == 3 and len(self.top) * self.problem.groups <= 200_000
-        levels, maps = ([self.top], []) if flat else self._coarsen(self.apart, 12)
+        levels, maps = ([self.top], []) if flat else self._coarsen(self.apart, 12, giant=turn % 2 == 0)
         return self._descend(levels, maps, self._best_start(levels[-1], turn), self._heat())
 
     def crossed(self, better: Ints, other: Ints) -> Ints:
         """The result of a cycle from `better`, on clusters that neither parent cuts."""
         groups = self.problem.groups
-        levels, maps = self._coarsen((self.apart * groups + better) * groups + other, 4)
+        giant = self.random.random() < 0.5 and 2 * int(np.bincount(better).max()) > self.largest_group
+        levels, maps = self._coarsen((self.apart * groups + better) * groups + other, 4, giant)
         labels = better.copy()
         for cluster in maps:
             labels = lifted(labels, cluster)
@@ -141,14 +144,17 @@ class _Cycles:
         clash = np.where(pin[classes] == pins, -1, pins)
         return np.unique(classes * (problem.groups + 1) + clash, return_inverse=True)[1]
 
-    def _coarsen(self, keys: Ints, per_group: int) -> tuple[list[Level], list[Ints]]:
+    def _coarsen(self, keys: Ints, per_group: int, giant: bool) -> tuple[list[Level], list[Ints]]:
         levels, maps = [self.top], []
         mean = len(self.top) / self.problem.groups
         # Small groups are often smaller than a strongly joined piece of the network, which should still move as one.
         largest = min(max(0.4 * mean, min(1.5 * mean, 40)), 0.4 * self.problem.max_size)
         heaviest = max(int(self.random.uniform(0.1 * mean, largest)), 2)
         fewest = per_group * self.problem.groups * (self.random.uniform(0.2, 1) if largest > 0.5 * mean else 1)
-        balance = self.random.uniform(0, 1)
+        balance: float | None = self.random.uniform(0, 1)
+        # Where the limits allow it, the best partition is often one giant group and what hangs loosely on it.
+        if giant and self.largest_group > 1.5 * mean > 120:
+            heaviest, balance = int(self.random.uniform(0.6, 0.95) * self.largest_group), None
         while len(levels[-1]) > fewest and not self.search.stopped:
             cluster = clusters(levels[-1], keys, heaviest, balance, self.random)
             if cluster.max() + 1 > 0.9 * len(cluster):
