@@ -1,14 +1,13 @@
 """One plan as mathematical programs.
 
 A mixed-integer program makes the choices. With those fixed, a program without big-M rows, whose tolerance would be
-M times wider, gives the plan. Rows for the inside of a step enter only once a plan breaks them, and a square enters
-the mixed-integer program as its tangents at the plans so far. The two alternate until their costs agree.
+M times wider, gives the plan. The mixed-integer program learns from each plan the rows that it broke, and the
+tangents of its squares. The two alternate until their costs agree.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -20,8 +19,10 @@ from symabs.synthesis.conditions import Condition
 from symabs.synthesis.costs import Cost
 from symabs.synthesis.course import applied
 from symabs.synthesis.dynamics import add_dynamics, image, reachable
-from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook, by_condition
+from symabs.synthesis.outlook import START, Demand, by_condition
+from symabs.synthesis.payment import add_cost
 from symabs.synthesis.program import Program, UndecidedError
+from symabs.synthesis.selection import Selection
 
 # "robust" widens the formula's least room. "cautious" widens its room for what the signals may do in all the steps to
 # come. "soft" lets the formula's rows give way, and "elastic" the region's too.
@@ -43,30 +44,20 @@ class Solution(NamedTuple):
 
 @dataclass
 class Encoding:
-    """The programs for the demands `region` and a circuit of `choices`. `box` bounds (x, q), and `trust` q by step.
+    """The programs for the region and a circuit of `choices`. `box` bounds (x, q), and `trust` q by step."""
 
-    Each row is kept `slack` (relative to its constant, and once more for each step ahead) from its edge, so that
-    the solver's and the integrator's errors don't undo the plan at the next step. `extra` adds to that. `used`
-    marks, by condition, step and kind, the rows inside a step that have been needed.
-    """
-
-    outlook: Outlook
+    selection: Selection
     choices: Choices
-    region: Demands
     box: Floats
     cost: Cost
-    slack: float
-    used: dict[Condition, Any]
-    aim: Aim = "cost"
-    extra: Mapping[Condition, float] = field(default_factory=dict)
-    trust: Floats | None = None
+    aim: Aim
+    trust: Floats | None
 
     def __post_init__(self) -> None:
+        self.outlook, self.region = self.selection.outlook, self.selection.region
         self._tangents: list[Floats] = []
         self._learned = self._guessed = False
         self._guess = _GUESSES[0]
-        self._floors: dict[Condition, Floats] = {}
-        self._fastest, self._tiny = 2 * np.abs(self.outlook.course.velocity).max(axis=0), np.zeros(self.outlook.states)
 
     def solve(self) -> Solution | None:
         """The best plan, or None."""
@@ -136,27 +127,16 @@ class Encoding:
             return Solution(states, commands, relied, objective, float(level))
 
     def _added(self, relied: list[Demand], states: Floats, commands: Floats, values: Floats) -> bool:
-        """Mark the rows that a plan breaks, where they are lowest."""
-        added, course = False, self.outlook.course
+        """Whether a plan breaks rows that its program lacked. The next program has them."""
+        course = self.outlook.course
         velocity = applied(course.A, states) + applied(course.B, commands) + course.drift
-        speed = np.abs(velocity[:-1]).max(axis=0, initial=0)
-        if self.aim != "feasible" and self._tiny @ np.maximum(speed - self._fastest, 0) > self.slack / 100 + 1e-12:
-            self._fastest, added = np.maximum(self._fastest, 2 * speed), True
+        added = self.aim != "feasible" and self.selection.outrun(velocity)
         for c, (_, steps) in (self.region | by_condition(relied)).items() if self.outlook.tightened else ():
-            if not (c.moves and steps):
-                continue
-            room = self.outlook.predicted(c, states, commands, velocity) - self._floor(c)
-            if c in self._give:
-                room += (self._pull(c) * values[self._give[c]])[:, None]
-            room = np.where(self._mask(c) | self._skipped(c), np.inf, room)[steps, START:]
-            if (room >= 0).all():
-                continue
-            padded = np.pad(room, ((0, 0), (1, 1)), constant_values=np.inf)
-            lines, kinds = np.nonzero(
-                (room < -self.slack / 10 - 1e-11) & (room <= padded[:, 2:]) & (room <= padded[:, :-2])
-            )
-            self._mask(c)[np.array(steps)[lines], kinds + START] = True
-            added |= bool(len(lines))
+            if c.moves and steps:
+                reached = self.outlook.predicted(c, states, commands, velocity)
+                if c in self._give:
+                    reached += (self._pull(c) * values[self._give[c]])[:, None]
+                added |= self.selection.admit(c, steps, reached)
         self._learned |= added
         return added
 
@@ -166,61 +146,6 @@ class Encoding:
         if self.aim == "cautious":
             return -np.arange(len(loss)) * (loss[0, -1] - loss[0, START])
         return np.full(len(loss), -1.0 if self.aim == "robust" else 1.0)
-
-    def _mask(self, c: Condition) -> Any:
-        shape, old = self.outlook.rows(c).constant.shape, self.used.get(c)
-        if old is None or old.shape != shape:
-            self.used[c] = np.zeros(shape, bool)
-            if old is not None and old.shape[1] == shape[1]:
-                self.used[c][: len(old)] = old[: shape[0]]
-            self.used[c][:, [START, -1]] = True
-        return self.used[c]
-
-    def _skipped(self, c: Condition) -> Any:
-        """The rows that were settled before the program, or that the row before them repeats."""
-        pinned = self.outlook.pinned(c)
-        if c not in self.region:
-            return pinned & (self.aim in ("cost", "feasible", "cautious"))
-        skipped = pinned.copy()
-        skipped[:, START] |= not (c.jumps or c.curve or self.outlook.course.E.any())
-        return skipped
-
-    def _floor(self, c: Condition) -> Floats:
-        """What each row must reach, steps x kinds."""
-        if c not in self._floors:
-            o = self.outlook
-            rows = o.rows(c)
-            steps, kinds = rows.constant.shape
-            slack = 0.0 if c.plain and not c.strict else max(self.slack, 1e-8 * c.strict)
-            size = 1 + (np.abs(rows.constant).max(axis=1, keepdims=True) if c.curve else abs(c.constant))
-            ahead = np.arange(steps)[:, None] + np.append(0, np.linspace(0, 1, kinds - 1))
-            # The room grows from nothing, since the start may lie on the edge.
-            growth = 1 + ahead if c.jumps else np.where(ahead < 1, 2 * ahead**2, 1 + ahead)
-            floor = slack * size * growth + self.extra.get(c, 0.0) * (1 if c.jumps else np.minimum(ahead, 1))
-            self._floors[c] = np.where(o.pinned(c), 0, floor)
-        return self._floors[c]
-
-    def _rows(self, demands: Demands, optional: bool = False) -> Iterator[tuple[Any, ...]]:
-        """By condition: the steps, whether each row is for a whole step, the weights, and what they must reach."""
-        o = self.outlook
-        for c, (instants, steps) in demands.items():
-            mask = self._mask(c)
-            wanted = np.zeros_like(mask)
-            wanted[instants, SAMPLE] = True
-            wanted[steps, START:] = mask[steps, START:]
-            if optional and c.moves and mask.shape[1] == 5 and not (o.rows(c).state[:, START:] @ o.course.B).any():
-                wanted[steps, START:] = True  # to solve again for a row that was left out would cost more
-            if not o.tightened:
-                wanted[:, START + 1 : -1] = False
-            ahead, kind = np.nonzero(wanted & ~self._skipped(c))
-            if len(ahead):
-                weights, constants = o.linear(c, ahead, kind)
-                # Tiny weights upset the solver. Those on the speeds become constants, from the fastest plan so far.
-                bend = weights[:, o.width - o.states : o.width]
-                tiny = bend * (-bend < 1e-5 * o.course.plant.step * np.abs(o.rows(c).state).max())
-                constants, bend[:] = constants + tiny @ self._fastest, bend - tiny
-                self._tiny = np.maximum(self._tiny, -tiny.min(axis=0))
-                yield c, ahead, kind >= START, weights, self._floor(c)[ahead, kind] - constants
 
     def _columns(self, ahead: Any) -> Any:
         o = self.outlook
@@ -237,7 +162,7 @@ class Encoding:
             inputs = columns[:, n : n + o.commands]
             low[inputs], high[inputs] = course.commands - self.trust, course.commands + self.trust
         general = []
-        for c, ahead, _, weights, floor in self._rows(self.region | by_condition(relied)):
+        for c, ahead, _, weights, floor in self.selection.rows(self.region | by_condition(relied)):
             single = (np.count_nonzero(weights, axis=1) == 1) & (not self._gives(c))
             lines, places = np.nonzero(weights[single])
             weight, where = weights[single][lines, places], columns[ahead[single], places]
@@ -259,7 +184,8 @@ class Encoding:
         add_dynamics(program, course, columns, self._speeds)
         self._roots = np.zeros(0, int)
         if self.aim == "cost" or after is not None:
-            self._pay(program, columns, mixed or by_tangents)
+            tangents = self._tangents if mixed or by_tangents else None
+            self._roots, self._above = add_cost(program, self.cost, o, columns, self.box, tangents)
         return program
 
     def _gives(self, c: Condition) -> bool:
@@ -316,7 +242,7 @@ class Encoding:
         most: dict[Demand, float] = defaultdict(lambda: math.inf)
         for required in (False, True) if self.aim == "robust" else (False,):
             demands = self.choices.required if required else list(switches)
-            for c, ahead, whole, weights, floor in self._rows(by_condition(demands), optional=True):
+            for c, ahead, whole, weights, floor in self.selection.rows(by_condition(demands), optional=True):
                 spans = image(weights, bounds[self._columns(ahead)]) - floor[:, None]
                 owners = [Demand(c, *pair) for pair in zip(whole.tolist(), ahead.tolist(), strict=True)]
                 for owner, value in zip(owners, spans[:, 1].tolist(), strict=True):
@@ -337,42 +263,3 @@ class Encoding:
             self._require(program, c, ahead[kept], weights[kept], (floor - big)[kept], None, switch)
         if self.aim == "robust" and self._level is not None:
             program.high[self._level] = highest
-
-    def _pay(self, program: Program, columns: Any, by_tangents: bool) -> None:
-        """A step pays for its command and for the state that it leads to. The last has no such state."""
-        o, cost, n = self.outlook, self.cost, self.outlook.states
-        places = np.hstack([columns[:, -n:], columns[:, n : n + o.commands]])
-
-        def paying(weights: Floats) -> Any:
-            return places[: o.steps + (not weights[..., :n].any())]
-
-        def signal(name: str, count: int) -> Floats:
-            return np.array([o.signals.at(name, o.first + k) for k in range(count)])
-
-        for pieces in cost.maxima:
-            table = np.array([np.concatenate([piece.state, piece.command]) for piece in pieces])
-            paid = paying(table)
-            above = program.variables(len(paid), -math.inf, math.inf, cost=1.0)
-            for piece, weights in zip(pieces, table, strict=True):
-                floor = piece.constant + sum(w * signal(name, len(paid)) for name, w in piece.signals.items())
-                program.require(np.column_stack([paid, above]), np.append(-weights, 1), floor)
-        if cost.prices.any():
-            values = np.column_stack([*(signal(name, o.steps) for name in cost.signals), np.ones(o.steps)])
-            for column, price in zip(places[:-1].flat, (values @ cost.prices).flat, strict=True):
-                program.cost[column] += price
-        roots, sizes = [], []
-        for weights in cost.squares:
-            paid = paying(weights)
-            roots.append(program.variables(len(paid), -math.inf, math.inf))
-            program.require(np.column_stack([paid, roots[-1]]), np.append(-weights, 1), 0.0, equal=True)
-            size = np.abs(image(weights[None], self.box)).max()
-            sizes += [size if math.isfinite(size) else 1e3 * (1 + np.abs(weights[:n] @ o.course.states[0]))] * len(paid)
-        self._roots = np.concatenate([self._roots, *roots])
-        if not by_tangents:
-            program.squared = self._roots.tolist()
-        elif roots:
-            self._above = program.variables(len(self._roots), 0, math.inf, cost=1.0)
-            grid = [sign * np.array(sizes) / 3**power for sign in (1, -1) for power in range(6)]
-            for at in (*grid, *self._tangents):
-                weights = np.column_stack([np.ones(len(at)), -2 * at])
-                program.require(np.column_stack([self._above, self._roots]), weights, -(at**2))

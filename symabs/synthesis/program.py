@@ -49,13 +49,21 @@ class Program:
         self._ceilings.append(floor if equal else np.full(len(floor), math.inf))
         self._count += len(floor)
 
+    def charge(self, columns: Any, prices: Floats, constant: float = 0.0) -> None:
+        """Add Σ prices · variables[columns] + constant to the cost."""
+        for column, price in zip(columns.flat, np.broadcast_to(prices, columns.shape).flat, strict=True):
+            self.cost[column] += price
+        if constant:
+            self.variables(1, 1, 1, cost=constant)
+
     def objective(self, solution: Floats) -> float:
         return float(np.dot(self.cost, solution) + (solution[self.squared] ** 2).sum())
 
     def eliminate(self, columns: Any, sources: Any, matrix: Floats, offset: Floats) -> None:
         """variables[columns] = matrix variables[sources] + offset. The solver never sees those variables."""
         lines, places = np.nonzero(matrix)
-        self._eliminated = columns, (matrix[lines, places], (columns[lines], sources[places])), offset
+        entries = matrix[lines, places], (columns[lines], sources[places])
+        self._eliminated = columns, entries, offset, self.variables(1, 1, 1)[0]
 
     def solve(self, *, optimal: bool = True) -> Floats | None:
         """The solution, or None if there is none. Any other outcome is an error."""
@@ -67,7 +75,8 @@ class Program:
             return None
         kept, expand, shift = np.ones(count, bool), None, np.zeros(count)
         if self._eliminated is not None:
-            gone, entries, shift[gone] = self._eliminated
+            gone, entries, shift[gone], one = self._eliminated
+            cost[one] = cost @ shift  # the gap is a share of the whole cost
             kept[gone] = False
             eye = sparse.eye_array(count, format="csr")
             expand = (eye + sparse.csr_array(entries, shape=(count, count)))[:, kept]

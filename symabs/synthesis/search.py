@@ -18,6 +18,7 @@ from symabs.synthesis.obligations import FALSE, TRUE, Circuit, Lookahead
 from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook
 from symabs.synthesis.plant import LinearPlant, Plant
 from symabs.synthesis.reserve import Correction, correction
+from symabs.synthesis.selection import Selection
 from symabs.synthesis.signals import Signals
 
 _ITERATIONS = 25
@@ -121,9 +122,8 @@ class Search:
         outlook = self._outlook(self._start(steps, "idle"), attempt)
         extra: dict[Condition, float] = {}
         for _ in range(_REPLAYS if attempt.slack else 1):
-            if (encoding := self._encoding(owed, root, outlook, attempt, aim)) is None:
+            if (encoding := self._encoding(owed, root, outlook, attempt, aim, extra)) is None:
                 break
-            encoding.extra = extra
             if (solution := encoding.solve()) is None:
                 break
             # A plan that has no room can only pass if the solver's rounding errors are taken out of it.
@@ -143,14 +143,11 @@ class Search:
     def feasible(self, owed: Circuit, root: int, steps: int, attempt: Attempt) -> bool:
         """Whether the program has a solution. A nonlinear one is taken near the last plan that was tried."""
         course, trust = self._latest or (self._start(steps, "idle"), None)
-        encoding = self._encoding(owed, root, self._outlook(course, attempt), attempt, "feasible")
-        if encoding is None:
-            return False
-        encoding.trust = trust
         if trust is not None:
             freed = [c.command for c in self.problem.region if c.text in attempt.ignored]
-            encoding.trust = np.where(np.any([0 * trust, *freed], axis=0), math.inf, trust)
-        return encoding.solve() is not None
+            trust = np.where(np.any([0 * trust, *freed], axis=0), math.inf, trust)
+        encoding = self._encoding(owed, root, self._outlook(course, attempt), attempt, "feasible", {}, trust)
+        return encoding is not None and encoding.solve() is not None
 
     @property
     def unenclosed(self) -> bool:
@@ -170,11 +167,8 @@ class Search:
         retreats = 0
 
         def solved(aim: Aim) -> tuple[Any, Solution | None]:
-            encoding = self._encoding(owed, root, outlook, attempt, aim)
-            if encoding is None:
-                return None, None
-            encoding.extra, encoding.trust = extra, trust
-            return encoding, encoding.solve()
+            encoding = self._encoding(owed, root, outlook, attempt, aim, extra, trust)
+            return encoding, None if encoding is None else encoding.solve()
 
         for iteration in range(_ITERATIONS):
             course = outlook.course
@@ -272,7 +266,16 @@ class Search:
         settings = (self._exact, attempt.reserve, attempt.tightened, self.whole, self._correction)
         return Outlook(course, self.signals, self.margins, self.now, self._known, limits, *settings)
 
-    def _encoding(self, owed: Circuit, root: int, outlook: Outlook, attempt: Attempt, aim: Aim) -> Encoding | None:
+    def _encoding(
+        self,
+        owed: Circuit,
+        root: int,
+        outlook: Outlook,
+        attempt: Attempt,
+        aim: Aim,
+        extra: Mapping[Condition, float],
+        trust: Any = None,
+    ) -> Encoding | None:
         problem, circuit, steps = self.problem, Circuit(), outlook.steps
 
         def condition(c: Condition, slot: int) -> int:
@@ -311,4 +314,7 @@ class Search:
             if not attempt.ignored and attempt.until == math.inf
             else np.full_like(problem.box, [-math.inf, math.inf])
         )
-        return Encoding(outlook, Choices(circuit, goal), region, box, problem.cost, attempt.slack, self._used, aim)
+        selection = Selection(
+            outlook, region, attempt.slack, extra, self._used, aim in ("cost", "feasible", "cautious")
+        )
+        return Encoding(selection, Choices(circuit, goal), box, problem.cost, aim, trust)
