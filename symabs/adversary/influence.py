@@ -1,5 +1,6 @@
 """What an error at the end of a run owes to each earlier moment: the adjoint of the error's dynamics."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from symabs.certification.solving import sparse_solver
 from symabs.simulation.equations import build_equations
 
 _SUBSTEPS = 6
+_MOST_SWINGS = 50
 
 
 @dataclass(frozen=True)
@@ -74,33 +76,43 @@ class ErrorDynamics:
         self.offset = at_zero("offset", ca.dot(chosen, offset), chosen)
         self.output_slope = at_zero("output_slope", ca.gradient(ca.dot(chosen, offset), error), chosen)
 
-    def memory(self, point: tuple[Floats, Floats, Floats], chosen: Floats) -> float:
-        """How long the chosen output remembers a push: when its adjoint at one point has died down."""
+    def memory(self, point: tuple[Floats, Floats, Floats], chosen: Floats) -> tuple[float, int]:
+        """How long the chosen output remembers a push, and how often its response changes sign until then.
+
+        That is until its adjoint at one point has died down or come to rest, or for `_MOST_SWINGS` swings.
+        """
         matrix, adjoint = self._transposed(point), self.output_slope(*point, chosen).full().ravel()
-        step = 0.2 / (abs(matrix).sum(axis=0).max() or 1.0)
-        time, peak, area = 0.0, 0.0, np.zeros(len(adjoint))
-        for _ in range(60):
-            solve = sparse_solver(sparse.eye_array(len(adjoint)) - step * matrix)
+        speed = abs(matrix).sum(axis=0).max() or 1.0
+        step, first = 0.2 / speed, adjoint
+        time, peak, area, swings, side = 0.0, 0.0, 0.0, 0, 1.0
+        advance = _stepper(matrix, step)
+        for _ in range(300):
+            recent = [adjoint]
             for _ in range(_SUBSTEPS):
-                adjoint = solve(adjoint)
-                area += step * abs(adjoint)
-                time, peak = time + step, max(peak, abs(adjoint).max())
-            if not abs(adjoint).max() > 0.01 * peak and not time * abs(adjoint).sum() > 0.02 * area.sum():
+                recent.append(adjoint := advance(adjoint)[0])
+                if (echo := first @ adjoint) * side < -1e-3 * (first @ first):
+                    swings, side = swings + 1, np.sign(echo)
+            sizes = abs(np.array(recent))
+            time, peak, area = time + _SUBSTEPS * step, max(peak, sizes.max()), area + step * sizes[1:].sum()
+            lasts = sizes.max() > 0.01 * peak or time * sizes.sum(axis=1).max() > 0.02 * area
+            rests = abs(adjoint - recent[0]).max() <= 1e-12 * peak < abs(adjoint - first).max()
+            if not lasts or rests or swings >= _MOST_SWINGS or time * speed > 1e10:
                 break
-            step *= 1.5
-        return time
+            # A step that outgrew an oscillation would damp it.
+            if abs(np.diff(recent, 2, axis=0)).max() <= 0.15 * sizes.max():
+                advance = _stepper(matrix, step := 1.5 * step)
+        return time, swings
 
     def adjoint(self, course: Course, chosen: Floats) -> tuple[Floats, Floats]:
-        """The adjoint's integral over each interval, and its value at the start, by implicit Euler steps."""
+        """The adjoint's integral over each interval, and its value at the start."""
         lengths = np.diff(course.times)
         adjoint = self.output_slope(course.states[-1], *course.point(len(lengths) - 1)[1:], chosen).full().ravel()
         integrals = np.zeros((len(lengths), len(adjoint)))
         for interval in reversed(range(len(lengths))):
-            step = lengths[interval] / _SUBSTEPS
-            solve = sparse_solver(sparse.eye_array(len(adjoint)) - step * self._transposed(course.point(interval)))
+            advance = _stepper(self._transposed(course.point(interval)), step := lengths[interval] / _SUBSTEPS)
             for _ in range(_SUBSTEPS):
-                adjoint = np.nan_to_num(solve(adjoint))
-                integrals[interval] += step * adjoint
+                adjoint, mean = advance(adjoint)
+                integrals[interval] += step * mean
         return integrals, adjoint
 
     def worst_disturbances(self, course: Course, integrals: Floats) -> Floats:
@@ -112,3 +124,16 @@ class ErrorDynamics:
         matrix = sparse.csr_array(self.jacobian(*point).sparse().T)
         matrix.data = np.nan_to_num(matrix.data)
         return matrix
+
+
+def _stepper(matrix: sparse.csr_array, step: float) -> Callable[[Floats], tuple[Floats, Floats]]:
+    """One step of λ' = matrix λ, and λ's mean over it. The two stages damp stiff modes, but hardly an oscillation."""
+    share = 1 - 0.5**0.5
+    solve = sparse_solver(sparse.eye_array(matrix.shape[0]) - share * step * matrix)
+
+    def advance(start: Floats) -> tuple[Floats, Floats]:
+        stage = np.nan_to_num(solve(start))
+        end = np.nan_to_num(solve(start + (1 - share) / share * (stage - start)))
+        return end, (1 - share) * stage + share * end
+
+    return advance

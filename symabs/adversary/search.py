@@ -1,21 +1,29 @@
 """`stress`: the admissible run with the highest error that a search finds."""
 
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import optimize, sparse
 
 from symabs._shown import Result
 from symabs._values import Floats, FrozenMap, rounded_up, whole
 from symabs.adversary.influence import Course, ErrorDynamics
 from symabs.adversary.steering import Steering
+from symabs.adversary.switching import bang_bang
 from symabs.certification.base import Certificate
+from symabs.certification.refinement import Refinement
 from symabs.errors import InputError, SimulationError
+from symabs.linear.certificate import LinearCertificate
+from symabs.reading.series import Signal
 from symabs.simulation import Run, simulate
 
-_INTERVALS = 20
+_INTERVALS, _PER_SWING = 20, 4
+_CLOSE = 0.95  # the share of the bound past which a bang-bang run ends the search
 _CLEARANCES = (0.002, 0.01, 0.05)
 
 
@@ -41,12 +49,8 @@ class Stress(Result):
         return f"Stress(error {self.max_error:.4g} in {where}: {self.share:.1%} of the bound {bound})"
 
 
-@dataclass(frozen=True, eq=False)
-class Held:
-    """A function of time that has `values[k]` from `times[k]` on."""
-
-    times: Floats
-    values: Floats
+class Held(Signal):
+    """A function of time that has the row `values[k]` from `times[k]` on. As a Signal, no pulse of it is missed."""
 
     def __call__(self, time: float) -> Floats:
         return self.values[min(max(int(np.searchsorted(self.times, time, "right")) - 1, 0), len(self.values) - 1)]
@@ -57,47 +61,68 @@ def stress(certificate: Certificate, *, targets: int = 3, seed: int = 0) -> Stre
 
     It aims at each of the `targets` outputs with the largest bounds, in both directions. For each, the
     adjoint of the error gives the worst disturbances and start, and IPOPT steers the groups within
-    their region. Every candidate is then simulated, so the result is a real run. The search is local:
-    a low share can mean a loose bound or a missed run.
+    their region. A linear abstraction first gets the bang-bang inputs of its impulse response. Every
+    candidate is simulated, so the result is a real run. The search is local: a low share can mean a
+    loose bound or a missed run.
     """
     if not isinstance(certificate, Certificate):
         raise InputError(f"stress needs a certificate, not {type(certificate).__name__}.")
     targets, seed = whole(targets, "targets", 1), whole(seed, "seed", 0)
-    found = list(_candidates(certificate, targets, np.random.default_rng(seed)))
-    if not found:
+    candidates = _candidates(certificate, targets, np.random.default_rng(seed))
+    if (best := max(candidates, key=lambda result: result.max_error, default=None)) is None:
         raise SimulationError("No run was found that stays in the operating region. Widen the groups' input ranges.")
-    return max(found, key=lambda result: result.max_error)
+    return best
 
 
 def _candidates(certificate: Certificate, targets: int, random: np.random.Generator) -> Iterator[Stress]:
-    dynamics = ErrorDynamics(certificate)
-    steering, guide = Steering(certificate, dynamics, _INTERVALS), dynamics.loop.guide
+    loop = certificate.refinement
+    if isinstance(certificate, LinearCertificate):
+        result, _ = _attempt(certificate, _arguments(loop, *bang_bang(certificate, targets)))
+        if result:
+            yield result
+            if result.share >= _CLOSE:
+                return
+    dynamics, guide = ErrorDynamics(certificate), loop.guide
+    steering_on = cache(lambda intervals: Steering(certificate, dynamics, intervals))
+    steering = steering_on(_INTERVALS)
     calm = dynamics.disturbance_ranges.mean(axis=1)
     # Where an initial error sets all the bounds alike, the settled ones tell the outputs apart.
     ranking = certificate.bounds_at(0.0) + 1e-3 * certificate.bounds_at(1e30)
-    bounds = ranking.ravel()[dynamics.loop.positions("outputs")]
+    bounds = ranking.ravel()[loop.positions("outputs")]
     shares = (1.0, 0.25, 0.06) if guide is not None and np.any(guide.initial_error) else (1.0,)
 
     def improved(course: Course, chosen: Floats, clearance: float) -> tuple[Course, float, Floats]:
         integrals, first = dynamics.adjoint(course, chosen)
         course = replace(course, disturbances=dynamics.worst_disturbances(course, integrals))
-        return *steering.solve(course, integrals, chosen, clearance), first
+        return *steering_on(len(integrals)).solve(course, integrals, chosen, clearance), first
 
+    def runs(chosen: Floats, side: Floats, duration: float, swings: float) -> Iterator[Stress]:
+        # The intervals shorten towards the end, which the error remembers best, unless it oscillates.
+        intervals = _INTERVALS * max(1, math.ceil(_PER_SWING * swings / _INTERVALS))
+        times = duration * (1 - np.linspace(1, 0, intervals + 1) ** (1.5 if swings < 3 else 1))
+        guesses = (improved(steering.resting(times, calm, s), chosen, _CLEARANCES[0]) for s in (side, -side))
+        course = max(guesses, key=lambda guess: guess[1])[0]
+        for clearance in _CLEARANCES:
+            course, _, first = improved(course, chosen, clearance)
+            result, complete = _attempt(certificate, _arguments(loop, course, first))
+            if result:
+                yield result
+            if complete:
+                return
+
+    aims = []
     for target in np.argsort(-bounds, kind="stable")[:targets]:
         output, side = (np.arange(len(bounds)) == target) * 1.0, random.choice([-1.0, 1.0], len(steering.states))
-        memory = dynamics.memory(steering.resting(np.zeros(2), calm, side / 6).point(0), output)
+        memory, swings = dynamics.memory(steering.resting(np.zeros(2), calm, side / 6).point(0), output)
         for chosen, share in ((sign * output, share) for sign in (1, -1) for share in shares):
-            # The intervals shorten towards the end, which the error remembers best.
-            times = memory * share * (1 - np.linspace(1, 0, _INTERVALS + 1) ** 1.5)
-            guesses = (improved(steering.resting(times, calm, s), chosen, _CLEARANCES[0]) for s in (side, -side))
-            course = max(guesses, key=lambda guess: guess[1])[0]
-            for clearance in _CLEARANCES:
-                course, _, first = improved(course, chosen, clearance)
-                result, complete = _attempt(certificate, _arguments(dynamics, course, first))
-                if result:
-                    yield result
-                if complete:
-                    break
+            for result in runs(chosen, side, memory * share, swings * share):
+                aims.append((result.max_error, chosen, side, memory, swings))
+                yield result
+    if aims:
+        # Shorter runs have finer intervals, for a push that must turn quickly.
+        _, chosen, side, memory, swings = max(aims, key=lambda aim: aim[0])
+        for share in (0.5, 0.35):
+            yield from runs(chosen, side, memory * share, swings * share)
 
 
 def _attempt(certificate: Certificate, arguments: dict[str, Any]) -> tuple[Stress | None, bool]:
@@ -120,15 +145,14 @@ def _attempt(certificate: Certificate, arguments: dict[str, Any]) -> tuple[Stres
     return None, False
 
 
-def _arguments(dynamics: ErrorDynamics, course: Course, first: Floats) -> dict[str, Any]:
-    loop = dynamics.loop
+def _arguments(loop: Refinement, course: Course, first: Floats) -> dict[str, Any]:
     guide: Any = loop.guide
     count, table, inputs = len(loop.agents), guide.layout["inputs"], len(guide.model.inputs)
     small = guide.projection @ (guide.lift @ course.states[0])
-    start = (guide.lift @ small + _initial_error(dynamics, first)).reshape(count, -1)
+    start = (guide.lift @ small + _initial_error(loop, first)).reshape(count, -1)
 
     def held(values: Floats) -> Callable[[float], Floats]:
-        return Held(course.times, values)
+        return Held("stress", course.times[:-1], values, True)
 
     by_group = np.nan_to_num(table.spread(course.drive[:, :inputs]))
     noise = course.disturbances.reshape(len(course.drive), -1, count)
@@ -141,20 +165,19 @@ def _arguments(dynamics: ErrorDynamics, course: Course, first: Floats) -> dict[s
     }
 
 
-def _initial_error(dynamics: ErrorDynamics, adjoint: Floats) -> Floats:
-    """The worst start about the groups' means: in each group, the more influential half up and the other down."""
-    loop = dynamics.loop
+def _initial_error(loop: Refinement, adjoint: Floats) -> Floats:
+    """The start within `initial_error` that adds most to the error, of those that leave the small model's as it is."""
     guide: Any = loop.guide
     allowed = np.broadcast_to(guide.initial_error, (len(loop.agents), len(loop.names["states"]))).ravel()
     error, positions = np.zeros(len(allowed)), loop.positions("states")
     if not allowed.any():
         return error
-    owner = abs(dynamics.lift).argmax(axis=1)
-    for state in np.unique(owner):
-        members = np.flatnonzero(owner == state)
-        ranks = np.argsort(np.argsort(adjoint[members]))
-        error[positions[members]] = np.sign(ranks - (len(members) - 1) / 2)
-    error *= allowed
+    worth, moves = adjoint * allowed[positions], guide.projection[:, positions] * allowed[positions]
+    moves = sparse.diags_array(1 / np.maximum(abs(moves).sum(axis=1), 1e-300)) @ moves
+    best = optimize.linprog(
+        -worth / (abs(worth).max() or 1.0), A_eq=moves, b_eq=np.zeros(moves.shape[0]), bounds=(-1, 1)
+    )
+    error[positions] = allowed[positions] * (best.x if best.success else 0.0)
     error -= guide.lift @ (guide.projection @ error)
     moved = abs(error) > 1e-12 * allowed.max()
     return error * moved * (allowed[moved] / abs(error[moved])).min(initial=1.0) * (1 - 1e-9)

@@ -67,7 +67,7 @@ class Steering:
     def resting(self, times: Floats, disturbances: Floats, side: Floats) -> Course:
         """A first guess at rest. `side` has a sign per state: in the middle the push often has no slope."""
         states = np.clip(self._middles[0] + 0.6 * side * self._sizes[0], *self.states.T)
-        held = (np.tile(row, (self.intervals, 1)) for row in (self._middles[1], disturbances))
+        held = (np.tile(row, (len(times) - 1, 1)) for row in (self._middles[1], disturbances))
         return Course(times, np.tile(states, (len(times), 1)), *held)
 
     def solve(self, course: Course, integrals: Floats, chosen: Floats, clearance: float) -> tuple[Course, float]:

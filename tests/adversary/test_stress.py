@@ -25,7 +25,7 @@ def test_a_resonant_disturbance_is_found():
     certificate = sa.certify(pair(agent))
     worst = 1 / np.tanh(np.pi * 0.25 / (2 * np.sqrt(1 - 0.25**2)))  # the integral of |impulse response|
     assert worst <= certificate.bound <= 1.05 * worst
-    assert 0.8 * worst <= sa.stress(certificate, targets=1).max_error <= worst
+    assert 0.97 * worst <= sa.stress(certificate, targets=1).max_error <= worst
 
 
 def test_the_worst_signal_and_state_are_found():
@@ -57,7 +57,29 @@ def test_a_truncated_linear_model_is_stressed_from_rest(feedback):
     rod = 10 * (np.eye(8, k=1) + np.eye(8, k=-1) - 2 * np.eye(8)), 10 * np.eye(8, 1), np.eye(1, 8, 3)
     found = sa.stress(sa.abstract_linear(rod, order=2, input_bound=100, feedback=feedback))
     assert not found.run.abstract_states[0].any()
-    assert 0.8 <= found.share <= 1  # a bang-bang input attains the bound
+    assert 0.98 <= found.share <= 1  # a bang-bang input attains the bound
+
+
+def test_a_ringing_linear_network_gets_its_bang_bang_signals_and_disturbances():
+    agent = sa.Agent(
+        {x: v, v: -a * x - v / 4 + u + s + d},
+        inputs=[u],
+        signals=[s],
+        disturbances=[d],
+        outputs=[x],
+        limits={s: (0, 1), d: (-0.2, 0.1)},
+    )
+    network = sa.Network(agent, np.zeros((2, 2)), parameters={a: [4, 6]})
+    certificate = sa.abstract_linear(network, partition={"all": [0, 1]}, input_bound=1, feedback=False)
+    found = sa.stress(certificate)
+    assert 0.97 <= found.share <= 1
+    assert sa.simulate(certificate, **found.arguments).max_error == found.max_error
+
+
+def test_a_linear_model_starts_at_the_worst_corner():
+    system = np.diag([-1.0, -2, -3]), np.ones(3), [1, -1, 1]
+    certificate = sa.abstract_linear(system, order=1, input_bound=1e-6, feedback=False, initial_error=[1, 2, 3])
+    assert sa.stress(certificate).max_error == pytest.approx(6, rel=1e-4)
 
 
 def test_bad_counts_are_named():
