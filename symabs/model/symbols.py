@@ -13,7 +13,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from symabs._values import suggest
+from symabs._values import listing, suggest
 from symabs.errors import InputError, ModelError
 
 SMOOTH = (
@@ -74,23 +74,37 @@ class Header(str):
 
 
 def by_name(values: Any, known: Iterable[Any], what: str) -> dict[str, Any]:
-    """A user's mapping keyed by variables or their names, keyed by name. Unknown keys are refused."""
+    """A user's mapping keyed by variables or their names, keyed by name.
+
+    Unknown keys are refused. A table's spare columns are ignored, unless one might be a missing variable misspelt.
+    """
     if values is None:
         return {}
     if not hasattr(values, "items"):
-        raise InputError(f"{what} must be a mapping from variables to values, not {values!r:.60}.")
-    names = [name_of(variable) for variable in known]
+        method = "signals()" if what == "signals" else "by_agent(network), or of a time series table.signals()"
+        advice = f" Of a table, give table.{method}." if hasattr(values, "by_agent") else ""
+        raise InputError(f"{what} must be a mapping from variables to values, not {values!r:.60}.{advice}")
+    names, spare = [name_of(variable) for variable in known], []
+    exact = {name_of(key) for key, _ in values.items() if isinstance(key, Header)}
     result: dict[str, Any] = {}
     for key, value in values.items():
         name = name_of(key)
         if name not in names and isinstance(key, Header):
-            alike = {other for other in names if header_key(other) == header_key(key)}
-            name = alike.pop() if len(alike) == 1 else name
+            alike = {other for other in names if header_key(other) == header_key(key)} - exact
+            if len(alike) != 1:
+                spare.append(name)
+                continue
+            name = alike.pop()
         if name not in names:
             raise InputError(f"{what} names {name!r}, which it can't take here. {suggest(name, names)}")
         if name in result:
             raise InputError(f"{what} names {name!r} twice.")
         result[str(name)] = value
+    if spare and (missing := [name for name in names if name not in result]):
+        raise InputError(
+            f"{what} lacks {missing[0]!r}, and has no use for the table's column {listing(map(repr, spare))}. "
+            f"Say which columns to take, as in columns={{{missing[0]!r}: {spare[0]!r}}}."
+        )
     return result
 
 
