@@ -80,8 +80,8 @@ def certify(
     return certificate
 
 
-def _prove(search: Search, gain: float, *, with_quadratic: bool = True) -> Proof:
-    witness = search.witness(gain, with_quadratic=with_quadratic)
+def _prove(search: Search, gain: float, *, complete: bool = True) -> Proof:
+    witness = search.witness(gain, complete=complete)
     try:
         return Proof(search.premises, witness)
     except CertificationError as error:
@@ -97,7 +97,7 @@ def _prove(search: Search, gain: float, *, with_quadratic: bool = True) -> Proof
 
 def _attempt(search: Search, gain: float) -> Proof | CertificationError:
     try:
-        return _prove(search, gain, with_quadratic=False)
+        return _prove(search, gain, complete=False)
     except CertificationError as error:
         return error
 

@@ -32,13 +32,13 @@ class ContractionSearch:
     def __init__(self) -> None:
         self._proved: dict[Any, tuple[float, Witness] | None] = {}
 
-    def find(self, tube: Tube, sensitivities: list[Sensitivity]) -> tuple[Contraction, ...]:
-        """What can be proved of each Jacobian that intervals leave without a rate."""
+    def find(self, tube: Tube, sensitivities: list[Sensitivity], *, tangled: bool = False) -> tuple[Contraction, ...]:
+        """What can be proved of each Jacobian that intervals leave without a rate, and if asked of `tangled` ones."""
         found = (
             self._contraction(tube, law, name, getattr(jacobians, name))
             for law, jacobians in enumerate(sensitivities)
             for name in JACOBIANS
-            if _lacks_rate(getattr(jacobians, name))
+            if _lacks_rate(getattr(jacobians, name)) or (tangled and name == "local" and _is_tangled(jacobians))
         )
         return tuple(filter(None, found))
 
@@ -67,6 +67,14 @@ def framed(frames: tuple[Coordinates, ...], contractions: tuple[Contraction, ...
     """The coordinates, with one block in the proved metric for each law that has one."""
     proved = {c.law: Coordinates(c.metric, (len(c.metric),)) for c in contractions if c.jacobian == "local"}
     return tuple(proved.get(law, frame) for law, frame in enumerate(frames))
+
+
+def _is_tangled(jacobians: Sensitivity) -> bool:
+    """Whether intervals let parts of a Jacobian vary apart, and it is a polynomial small enough for a quick proof."""
+    matrix = jacobians.local.varying
+    if len(jacobians.local.terms) < 2 or matrix.rows > _MOST_SHAPED_STATES or len(matrix.free_symbols) > 5:
+        return False
+    return all(entry.is_polynomial() and sp.total_degree(entry) <= 3 for entry in matrix if entry.free_symbols)
 
 
 def _lacks_rate(matrices: MatrixSet) -> bool:

@@ -8,6 +8,7 @@ from scipy import sparse
 from symabs._values import Floats
 from symabs.certification.solving import sparse_solver
 from symabs.proof.comparison import ComparisonSystem, ComparisonWitness, Coordinates
+from symabs.proof.network import scaled
 
 # The transient is covered by exponentials at these shares of the slowest rate: near 1 the
 # decay is fastest, and further from it the start is lowest.
@@ -26,7 +27,7 @@ def find_radii(system: ComparisonSystem, coordinates: tuple[Coordinates, ...]) -
     forcing = system.forcing * (1 + 1e-9) + 1e-12 * (system.forcing.max() or 1 / response.max())
     steady = _lift(matrix, solve, forcing, np.maximum(solve(forcing), 0))
     if (start <= steady).all():
-        return ComparisonWitness(coordinates, steady, steady, np.zeros(0), np.zeros((0, len(start))))
+        return ComparisonWitness.constant(steady, coordinates)
     start = start * (1 + 1e-12)
     peak = _cover(matrix, solve, forcing, np.maximum(start, steady))
     mode = response
@@ -42,6 +43,12 @@ def find_radii(system: ComparisonSystem, coordinates: tuple[Coordinates, ...]) -
             rates.append(rate)
             excesses.append(excess)
     return ComparisonWitness(coordinates, peak, steady, np.array(rates), np.reshape(excesses, (len(rates), len(start))))
+
+
+def largest_output(system: ComparisonSystem, witness: ComparisonWitness) -> float:
+    """The largest bound on an output, by which to compare witnesses."""
+    laws = zip(system.output_gains, system.slots, strict=True)
+    return max(scaled(gains, witness.peak[slots]).max() for gains, slots in laws)
 
 
 def _cover(matrix: sparse.csr_array, solve: Callable[[Floats], Floats], forcing: Floats, floor: Floats) -> Floats:

@@ -13,8 +13,8 @@ from symabs.certification.coordinates import Sketch, best_coordinates, sketch
 from symabs.certification.diagnosis import explain_instability, require_anchor, require_bounded_mismatch
 from symabs.certification.dissipativity import find_quadratic
 from symabs.certification.feedback import choose_forms, design_gain, direct_gain
-from symabs.certification.radii import find_radii
-from symabs.certification.response import find_response
+from symabs.certification.radii import find_radii, largest_output
+from symabs.certification.response import find_response, with_transient
 from symabs.errors import CertificationError
 from symabs.proof.comparison import ComparisonSystem, ComparisonWitness, Coordinates, comparison_system
 from symabs.proof.contraction import Contraction, with_contractions
@@ -72,14 +72,14 @@ class Search:
     def has_feedback(self) -> bool:
         return any(form.gain_shape(law.agent)[0] for form, law in zip(self.forms, self.open_loop.laws, strict=True))
 
-    def witness(self, gain: float, *, with_quadratic: bool = True) -> Witness:
-        """Widen the tube until the errors stay inside it."""
+    def witness(self, gain: float, *, complete: bool = True) -> Witness:
+        """Widen the tube until the errors stay inside it. A mere trial of a gain need not be `complete`."""
         gains = tuple(self._gain(index, gain) for index in range(len(self.forms)))
         operation = self._operation(gains)
         radii, frames = self.thinnest, None
         for widening in _WIDENING:
             found = self._round(operation, radii, gain, frames)
-            frames = found.comparison.coordinates if found.comparison else None
+            frames = found.comparison.coordinates if found.comparison and not found.contractions else None
             errors = [error.max(axis=0) for error in found.errors]
             if all((error * (1 + 1e-6) < radius).all() for error, radius in zip(errors, radii, strict=True)):
                 break
@@ -95,10 +95,13 @@ class Search:
                 agent=agent,
             )
         quadratic = found.quadratic
-        if with_quadratic and quadratic is None:
+        if complete and quadratic is None:
             with suppress(CertificationError):  # the bound per agent stands without it
                 quadratic = find_quadratic(operation, found.sensitivities, found.sketches)[0]
-        bounds = found.comparison, quadratic, found.response
+        response = found.response
+        if complete and response and any(initial.any() for initial in self.initial):
+            response = with_transient(operation, found.sensitivities, self.mismatches, response)
+        bounds = found.comparison, quadratic, response
         return Witness(self.law_of, self.forms, gains, tuple(radii), *bounds, found.contractions)
 
     def _operation(self, gains: tuple[Floats, ...]) -> Operation:
@@ -121,9 +124,9 @@ class Search:
         self, operation: Operation, radii: list[Floats], gain: float, kept: tuple[Coordinates, ...] | None
     ) -> _Round:
         tube = Tube(operation, radii)
-        sensitivities = tube.sensitivities()
-        contractions = self.contractions.find(tube, sensitivities)
-        sensitivities = with_contractions(tube, sensitivities, contractions)
+        enclosed = tube.sensitivities()
+        contractions = self.contractions.find(tube, enclosed)
+        sensitivities = with_contractions(tube, enclosed, contractions)
         sketches = [self._sketch(index, jacobians)[0] for index, jacobians in enumerate(sensitivities)]
 
         def choices() -> Iterator[tuple[Coordinates, ...]]:
@@ -137,9 +140,15 @@ class Search:
             system = comparison_system(operation, sensitivities, self.mismatches, frames)
             if witness := find_radii(system, frames):
                 break
+        if len(more := self.contractions.find(tube, enclosed, tangled=True)) > len(contractions):
+            whole, frames = with_contractions(tube, enclosed, more), framed(frames, more)
+            other = comparison_system(operation, whole, self.mismatches, frames)
+            rival = find_radii(other, frames)
+            if rival and (not witness or largest_output(other, rival) < largest_output(system, witness)):
+                sensitivities, contractions, system, witness = whole, more, other, rival
         bounds = [_errors(system, witness.peak)] if witness else []
         if response := find_response(operation, sensitivities, self.mismatches):
-            bounds.append(_errors(response[1], response[0].radii))
+            bounds.append(_errors(response[1], response[0].radii.peak))
         if bounds:
             errors = [np.min(errors, axis=0) for errors in zip(*bounds, strict=True)]
             return _Round(

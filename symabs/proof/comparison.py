@@ -45,6 +45,10 @@ class ComparisonWitness:
     rates: Floats
     excesses: Floats
 
+    @staticmethod
+    def constant(radii: Floats, coordinates: tuple[Coordinates, ...] = ()) -> "ComparisonWitness":
+        return ComparisonWitness(coordinates, radii, radii, np.zeros(0), np.zeros((0, len(radii))))
+
 
 @dataclass(frozen=True, eq=False)
 class ComparisonSystem:

@@ -1,4 +1,4 @@
-"""A bound on the logarithmic norm μ of a Jacobian whose entries are unbounded, so that intervals give none.
+"""A bound on the logarithmic norm μ of a Jacobian whose entries are unbounded, or worst at different places.
 
 The Jacobian is B + N, where B is each member's own constant part and N varies over the tube. For one matrix
 B₀ and one number c, a witness proves

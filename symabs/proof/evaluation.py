@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 from scipy import special
 
+from symabs._values import Floats
 from symabs.compiler.calculus import DirectionCosine
 from symabs.proof.intervals import LIBRARY_ERROR, TINY, Interval, down, quiet, up, where
 
@@ -139,8 +140,13 @@ def _angle(y: Interval, x: Interval) -> Interval:
 
 
 def _direction_cosine(g: Interval, rest: Interval) -> Interval:
-    quotient = g / (g**2 + rest).sqrt()
-    return where(quotient.defined, _clip(quotient, 1.0), Interval.around(1.0)).only_where(g.defined & rest.defined)
+    """It rises with g, and the rest draws it towards 0."""
+
+    def greatest(top: Floats) -> Floats:
+        size = 1 / (rest.at_least(0.0) / Interval(top) ** 2 + 1).sqrt()
+        return np.where(top > 0, np.fmin(size.hi, 1.0), -np.fmax(size.lo, 0.0))
+
+    return Interval(-greatest(-g.lo), greatest(g.hi)).only_where(g.defined & rest.defined)
 
 
 _FOLDED: dict[Any, Callable[[Interval, Interval], Interval]] = {

@@ -23,7 +23,7 @@ from symabs.proof.matrices import inverse
 from symabs.proof.mismatch import Operation
 from symabs.proof.premises import Premises
 from symabs.proof.quadratic import QuadraticWitness
-from symabs.proof.response import ResponseWitness, response_system
+from symabs.proof.response import ResponseWitness, check_response
 from symabs.proof.sensitivity import Tube
 from symabs.proof.topology import Topology
 
@@ -84,10 +84,13 @@ class Proof:
         if witness.comparison:
             coordinates = witness.comparison.coordinates
             self.system = comparison.comparison_system(operation, self.sensitivities, mismatches, coordinates)
-            self._check(self.system, witness.comparison, "comparison inequality", "Γ r̄ + d̄ < 0 for every agent")
+            margin = comparison.check_comparison(self.system, witness.comparison, self.network.names)
+            self._note("comparison inequality", "Γ r̄ + d̄ < 0 for every agent", margin)
+            self._systems.append((self.system, witness.comparison))
         if witness.response:
-            system = response_system(operation, self.sensitivities, mismatches, witness.response.prototypes)
-            self._check(system, witness.response.comparison, "impulse response", "N ρ + c < ρ for every agent")
+            system, margin = check_response(operation, self.sensitivities, mismatches, witness.response)
+            self._note("impulse response", "N ρ + c < ρ for every agent", margin)
+            self._systems.append((system, witness.response.radii))
         if witness.quadratic:
             mismatches = [operation.mismatch(law, residual=False) for law in self.laws]
             self.agents = quadratic.dissipation(operation, self.sensitivities, mismatches, witness.quadratic.storage)
@@ -127,10 +130,6 @@ class Proof:
                 if np.isfinite(law.agent.range_of(u)).any():
                     lo, hi = self.input_ranges[law.members, column].T
                     self._require_within(law, u, Interval(lo, hi), "input limits", "the input {} can need")
-
-    def _check(self, system: comparison.ComparisonSystem, radii: ComparisonWitness, name: str, statement: str) -> None:
-        self._note(name, statement, comparison.check_comparison(system, radii, self.network.names))
-        self._systems.append((system, radii))
 
     def _errors(self, gains: str, time: float, only_quadratic: bool = False) -> list[Floats]:
         """Per law, members x components: the best of the bounds."""

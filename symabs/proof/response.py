@@ -9,18 +9,23 @@ the slopes of y and of the outputs,
 entry by entry. g holds what the Jacobian differs from A by, the neighbours, and the mismatch, so the
 right side is N ρ + c for as long as |F e| ≤ ρ. If N ρ + c < ρ, no entry can be the first to reach ρ.
 That is the comparison inequality for Γ = N − I, and it is checked as such.
+
+The start fades. Let ρ solve the inequality for the mismatch alone, and s solve it for the start alone with
+A + αI in place of A. The same argument then gives |F e(t)| ≤ ρ + s exp(−αt).
+
+The channels may be mixed first, by any invertible Λ: w = Λ⁻¹ M̃ (Λ y). A spring and a damper then count as one force.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from symabs._values import Floats, Ints
 from symabs.errors import CertificationError
-from symabs.proof.comparison import ComparisonSystem, ComparisonWitness, Part, assemble
+from symabs.proof.comparison import ComparisonSystem, ComparisonWitness, Part, assemble, check_comparison
 from symabs.proof.intervals import Interval, quiet
-from symabs.proof.matrices import product
+from symabs.proof.matrices import inverse, product
 from symabs.proof.mismatch import Operation
 from symabs.proof.sensitivity import Sensitivity
 
@@ -38,14 +43,39 @@ class Prototypes:
 
 @dataclass(frozen=True, eq=False)
 class ResponseWitness:
-    """One `Prototypes` per law, and ρ."""
+    """One `Prototypes` per law, Λ, and the candidates for ρ, α and s, which need no coordinates."""
 
     prototypes: tuple[Prototypes, ...]
-    radii: Floats
+    mixing: Floats
+    radii: ComparisonWitness
 
-    @property
-    def comparison(self) -> ComparisonWitness:
-        return ComparisonWitness((), self.radii, self.radii, np.zeros(0), np.zeros((0, len(self.radii))))
+
+def check_response(
+    operation: Operation, sensitivities: list[Sensitivity], mismatches: list[Interval], witness: ResponseWitness
+) -> tuple[ComparisonSystem, float]:
+    """Raise unless the witness bounds |F e|. Returns the system, and the least margin of N ρ + c < ρ."""
+    radii, names = witness.radii, operation.premises.abstraction.network.names
+    if len(radii.excesses) != len(radii.rates) or not np.all(radii.rates >= 0):
+        raise CertificationError("the transient does not fit the agents.", "transient")
+
+    def at(rate: float) -> ComparisonSystem:
+        return response_system(operation, sensitivities, mismatches, witness.prototypes, witness.mixing, rate)
+
+    def check(system: ComparisonSystem, vector: Floats) -> float:
+        return check_comparison(system, ComparisonWitness.constant(vector), names)
+
+    system = at(0.0)
+    margin = check(driven(system), radii.peak)
+    check(driven(system, start=False), radii.steady)
+    for rate, excess in zip(radii.rates, radii.excesses, strict=True):
+        check(driven(at(rate), mismatch=False), excess)
+    return system, margin
+
+
+def driven(system: ComparisonSystem, *, mismatch: bool = True, start: bool = True) -> ComparisonSystem:
+    """N ρ + c < ρ as a comparison system, where c is the response to the mismatch, to the start, or to both."""
+    forcing = Interval(0.0, system.forcing) * float(mismatch) + Interval(0.0, system.start) * float(start)
+    return replace(system, forcing=forcing.hi, start=np.zeros(len(system.start)))
 
 
 def response_system(
@@ -53,7 +83,12 @@ def response_system(
     sensitivities: list[Sensitivity],
     mismatches: list[Interval],
     prototypes: tuple[Prototypes, ...],
+    mixing: Floats,
+    rate: float = 0.0,
 ) -> ComparisonSystem:
+    """Γ = N − I for A + `rate` I, with G sup|mismatch| as its forcing and S |e(0)| as its start: see `driven`."""
+    if mixing.shape != (len(operation.channels),) * 2:
+        raise CertificationError("the mixing does not fit the channels.", "impulse response")
     parts = []
     for law, jacobians, mismatch, (matrices, used_by) in zip(
         operation.laws, sensitivities, mismatches, ((p.matrices, p.used_by) for p in prototypes), strict=True
@@ -65,21 +100,22 @@ def response_system(
         rows = np.concatenate(
             [np.broadcast_to(np.eye(states), (len(matrices), states, states)), matrices[:, states:]], 1
         )
-        peak, area = (Interval(0.0, bounds[used_by]) for bounds in response_bounds(matrices[:, :states], rows))
+        peak, area = (Interval(0.0, bounds[used_by]) for bounds in response_bounds(matrices[:, :states], rows, rate))
         own, identity = matrices[used_by], np.eye(width)
 
         def on_states(matrix: Floats, width: int = width) -> Interval:
             return Interval(np.pad(matrix, ((0, 0), (0, 0), (0, width - matrix.shape[2]))))
 
         sent, shown = slice(states, states + channels), slice(states + channels, width)
+        received, mixed = jacobians.received.between(None, inverse(mixing)), jacobians.sent.between(mixing, None)
         initial = Interval([[operation.premises.initial_error[x.name]] for x in law.agent.states])
         parts.append(
             Part(
                 local=(on_states((area @ abs(jacobians.local.hull - own[:, :states])).hi) - identity).hi,
-                inward=(area @ abs(jacobians.received.hull)).hi,
-                outward=(on_states((jacobians.sent.hull - own[:, sent]).magnitude) + identity[sent]).hi,
-                forcing=(area @ abs(mismatch)[..., None] + peak @ initial).hi[..., 0],
-                start=np.zeros(width),
+                inward=(area @ abs(received.hull)).hi,
+                outward=(on_states((mixed.hull - own[:, sent]).magnitude) + identity[sent]).hi,
+                forcing=(area @ abs(mismatch)[..., None]).hi[..., 0],
+                start=(peak @ initial).hi[..., 0],
                 state_gains=identity[None, :states],
                 output_gains=(on_states((jacobians.outputs.hull - own[:, shown]).magnitude) + identity[shown]).hi,
             )
@@ -88,17 +124,18 @@ def response_system(
 
 
 @quiet
-def response_bounds(matrices: Floats, rows: Floats) -> tuple[Floats, Floats]:
-    """Upper bounds on S and G for stacks of A and F; infinite where they can't be shown finite.
+def response_bounds(matrices: Floats, rows: Floats, rate: float = 0.0) -> tuple[Floats, Floats]:
+    """Upper bounds on S and G for stacks of A (`matrices` + `rate` I) and F; infinite where none is shown.
 
     Let X(t) be any piecewise-linear function from X(0) = I that is cut to 0 at some time, and let R be the
     integral of |A X − X'|, that last jump included. exp(At) − X is the response to A X − X', so G ≤ G_X + G R
     and S ≤ S_X + S R. Any positive matrix that satisfies such an inequality the other way round, strictly,
     shows that R's powers vanish, and so is an upper bound.
     """
-    steps, samples = _samples(matrices)
+    shifted = Interval(matrices) + rate * np.eye(matrices.shape[-1]) if rate else Interval(matrices)
+    steps, samples = _samples(shifted.middle)
     lengths = steps[..., None, None]
-    moved, change = product(matrices[:, None], samples), Interval(samples[:, 1:]) - samples[:, :-1]
+    moved, change = product(shifted[:, None], samples), Interval(samples[:, 1:]) - samples[:, :-1]
     ends = abs(moved[:, :-1] * lengths - change) + abs(moved[:, 1:] * lengths - change)
     residual = Interval(0.0, (ends.sum(1) * 0.5 + abs(samples[:, -1])).hi)
     sizes = product(rows[:, None], samples).magnitude

@@ -86,6 +86,16 @@ def error_symbol(state: sp.Symbol) -> sp.Symbol:
     return sp.Symbol(f"error({state.name})")
 
 
+def _factored(expression: sp.Expr, varying: list[sp.Symbol]) -> tuple[sp.Expr, sp.Expr]:
+    """A constant multiple and the rest. With the parameters in the first, all members can share one enclosure."""
+    terms = [term.as_independent(*varying, as_Add=False) for term in sp.Add.make_args(expression)]
+    terms.sort(key=lambda term: sp.default_sort_key(term[1]))
+    ratios = [multiple / terms[0][0] for multiple, _ in terms]
+    if all(ratio.is_Rational for ratio in ratios):
+        return terms[0][0], sp.Add(*(ratio * rest for ratio, (_, rest) in zip(ratios, terms, strict=True)))
+    return sp.S.One, expression
+
+
 SELF_COUPLING = sp.Symbol("coupling(self)")
 
 
@@ -101,6 +111,7 @@ class Tube:
                 box[x] = box[hat(x)] + Interval.around(size)
             box[SELF_COUPLING] = operation.topology.diagonal[law.members]
         self.radii = radii
+        self._factors: list[dict[sp.Expr, Interval]] = [{} for _ in radii]
 
     def sensitivities(self) -> list[Sensitivity]:
         laws = self.operation.laws
@@ -130,7 +141,7 @@ class Tube:
         for i, j in np.ndindex(matrix.shape):
             parts[sp.S.One][i, j], rest = matrix[i, j].as_independent(*varying, as_Add=True)
             if rest != 0:
-                multiple, factor = rest.as_independent(*varying, as_Add=False)
+                multiple, factor = _factored(rest, varying)
                 parts.setdefault(factor, sp.zeros(*matrix.shape))[i, j] += multiple
         evaluate = Evaluator(box)
 
@@ -139,7 +150,9 @@ class Tube:
             return flat.map(lambda ends: ends.reshape(count, *matrix.shape))
 
         constant = parts.pop(sp.S.One)
-        terms = tuple((self.enclose(index, factor), values(part)) for factor, part in parts.items())
+        known = self._factors[index]
+        known |= {factor: self.enclose(index, factor) for factor in parts if factor not in known}
+        terms = tuple((known[factor], values(part)) for factor, part in parts.items())
         result = MatrixSet(values(constant), terms, sp.ImmutableMatrix(matrix - constant))
         self.require(
             index,

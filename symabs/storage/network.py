@@ -69,7 +69,7 @@ def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
     """Prove the certificate again, and check each claim against what was proved."""
     abstraction = _read_abstraction(read_network(document["model"]), document["groups"])
     premises, interface = _read_premises(abstraction, document["premises"]), document["interface"]
-    laws, count = interface["laws"], len(abstraction.network)
+    laws, count, channels = interface["laws"], len(abstraction.network), len(abstraction.network.channels[0])
     witness = Witness(
         read_array(interface["law_of"], (count,), np.int64),
         tuple(_read_form(law) for law in laws),
@@ -77,7 +77,7 @@ def read(document: dict[str, Any], effort: float) -> NetworkCertificate:
         tuple(read_array(law["tube"], (None,)) for law in laws),
         _read_comparison(document["comparison"]) if document["comparison"] else None,
         _read_quadratic(document["quadratic"]) if document["quadratic"] else None,
-        _read_response(document["response"]) if document.get("response") else None,
+        _read_response(document["response"], channels) if document.get("response") else None,
         tuple(map(read_contraction, document.get("contractions", ()))),
     )
     proof = Proof(premises, witness, effort)
@@ -187,17 +187,31 @@ def _read_comparison(part: Any) -> ComparisonWitness:
 
 def _dump_response(witness: ResponseWitness) -> dict[str, Any]:
     prototypes = [{"matrices": dump_array(p.matrices), "used_by": dump_array(p.used_by)} for p in witness.prototypes]
-    return {"prototypes": prototypes, "radii": dump_array(witness.radii)}
+    radii = witness.radii
+    transient = {name: dump_array(getattr(radii, name)) for name in ("steady", "rates", "excesses")}
+    return {
+        "prototypes": prototypes,
+        "mixing": dump_array(witness.mixing),
+        "radii": dump_array(radii.peak),
+        "transient": transient if len(radii.rates) else None,
+    }
 
 
-def _read_response(part: Any) -> ResponseWitness:
+def _read_response(part: Any, channels: int) -> ResponseWitness:
     prototypes = []
     for entry in part["prototypes"]:
         matrices = read_array(entry["matrices"], (None, None, None))
         if not 0 < len(matrices) <= 64:
             raise Malformed("a law must have from 1 to 64 prototypes")
         prototypes.append(Prototypes(matrices, read_indices(entry["used_by"], None, len(matrices))))
-    return ResponseWitness(tuple(prototypes), read_array(part["radii"], (None,)))
+    radii = ComparisonWitness.constant(read_array(part["radii"], (None,)))
+    if transient := part.get("transient"):
+        steady, rates = (read_array(transient[name], (None,)) for name in ("steady", "rates"))
+        if not 0 < len(rates) <= 8:
+            raise Malformed("a transient must have from 1 to 8 rates")
+        radii = ComparisonWitness((), radii.peak, steady, rates, read_array(transient["excesses"], (None, None)))
+    mixing = read_array(part["mixing"], (channels, channels)) if "mixing" in part else np.eye(channels)
+    return ResponseWitness(tuple(prototypes), mixing, radii)
 
 
 def _dump_quadratic(witness: QuadraticWitness) -> dict[str, Any]:

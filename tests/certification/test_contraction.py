@@ -88,3 +88,11 @@ def test_the_rates_of_drift_and_feedback_are_finite(gain):
     scale = quadratic.Q[:, 0, 0]
     assert quadratic.drift_rate / scale == pytest.approx(-1, abs=0.02)
     assert quadratic.feedback_rate / scale == pytest.approx(-gain, abs=1e-9)
+
+
+def test_entries_that_are_worst_at_different_places():
+    """The Jacobian's symmetric part is at most −1, though its entries' ranges allow a growing mode."""
+    square, box = x**2 + y**2, {x: (-1.5, 1.5), y: (-1.5, 1.5)}
+    certificate = sa.verify(certified({x: -x - x * square, y: -y - y * square}, strength=0, operating=box))
+    settled = np.roots([1, 0, 1, -0.1]).real.max()
+    assert settled <= certificate.bound <= 1.05 * settled
