@@ -55,6 +55,7 @@ def agent_kinds(loop: Refinement) -> list[Kind]:
     kinds, sent = [], 0
     for index, block in enumerate(loop.blocks):
         agent, name = block.agent, "agent" if len(loop.blocks) == 1 else f"kind{index}"
+        block = _wired(block)
         jobs = {
             "interface": ("", agent.inputs, block.interface or ()),
             "dynamics": ("rates", [f"{x}'" for x in agent.states], agent.dynamics.values()),
@@ -87,6 +88,17 @@ def signal_names(loop: Refinement) -> list[str]:
     return list(dict.fromkeys([*loop.names["signals"], *map(str, loop.guide.model.signals if loop.guide else ())]))
 
 
+def _wired(block: Block) -> Block:
+    """Where the interface is one product over the whole network, that sets the inputs, and an agent has none."""
+    if not block.interface or not all(v in block.from_agents for v in block.interface):
+        return block
+    pairs = list(zip(block.agent.inputs, block.interface, strict=True))
+    agents, small = (
+        {**own, **{u: own[v] for u, v in pairs if v in own}} for own in (block.from_agents, block.from_small)
+    )
+    return replace(block, interface=None, from_agents=agents, from_small=small)
+
+
 def _agent_fields(loop: Refinement, block: Block, used: set[sp.Symbol]) -> list[Field]:
     fields = {
         v: Field(v, "", role, loop.names[role].index(v.name))
@@ -100,7 +112,10 @@ def _agent_fields(loop: Refinement, block: Block, used: set[sp.Symbol]) -> list[
     for symbol in (*block.from_agents, *block.from_small):
         sides = ("sent", block.from_agents), ("shared", block.from_small)
         matrices = tuple((side, sparse.csr_array(own[symbol])) for side, own in sides if symbol in own)
-        others[symbol] = Field(symbol, "", "received", matrices=matrices)
+        if symbol in block.agent.inputs:
+            fields[symbol] = replace(fields[symbol], matrices=matrices)
+        else:
+            others[symbol] = Field(symbol, "", "received", matrices=matrices)
     return [*fields.values(), *(field for symbol, field in others.items() if symbol in used and symbol not in fields)]
 
 

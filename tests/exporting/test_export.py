@@ -196,4 +196,5 @@ def test_the_header_of_a_linear_abstraction_is_readable(tmp_path):
     sa.export(sa.abstract_linear(system, order=1, input_bound=1), tmp_path, name="lag")
     header = (tmp_path / "lag_model.h").read_text()
     assert "P hat(x)" in header and "<U+" not in header
-    assert "It reads interface_u0" in header and "lag_evaluate computes that" in header
+    assert "lag_evaluate(state, &given, &work, 0, inputs, 0)" in header and "_interface" not in header
+    assert not list(tmp_path.glob("*interface*"))
