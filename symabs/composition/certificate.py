@@ -17,9 +17,10 @@ from symabs.proof.composition import CompositionProof
 from symabs.proof.error_system import QuadraticStorage
 from symabs.proof.intervals import Interval
 from symabs.proof.matrices import inverse, product, spectral_norm
+from symabs.proof.monotone import of_norm
 from symabs.proof.network import Condition
 from symabs.proof.subsystem import Part, column
-from symabs.proof.supplied import SIZE, SuppliedStorage
+from symabs.proof.supplied import SIZE, SuppliedStorage, is_sum_of_powers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,6 +150,9 @@ class ComposedCertificate(Certificate):
         for (part, storage, weight), system in zip(self._each(), ledger.systems, strict=True):
             if isinstance(storage, SuppliedStorage):
                 terms.append(weight * _public(part, storage.Delta))
+                if not is_sum_of_powers(storage.rho):
+                    rho = of_norm(storage.rho, map(hat, part.model.inputs))
+                    terms.append(weight * float(part.ranges([rho], part.known).hi[0]))
             elif system:
                 *shares, defect = system.shares(storage)
                 terms.append(weight * defect)
@@ -167,7 +171,9 @@ class ComposedCertificate(Certificate):
 
     @property
     def rho(self) -> sp.Expr:
-        return sp.Add(*(weight * s.rho for _, s, weight in self._each() if isinstance(s, SuppliedStorage)))
+        """Each ρ_i is taken at the norm of all the inputs, so one that may fall somewhere is in `Delta` instead."""
+        own = ((s.rho, weight) for _, s, weight in self._each() if isinstance(s, SuppliedStorage))
+        return sp.Add(*(weight * rho for rho, weight in own if is_sum_of_powers(rho)))
 
     @cached_property
     def nu(self) -> sp.Expr:

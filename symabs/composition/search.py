@@ -10,7 +10,7 @@ import sympy as sp
 from symabs._values import Floats, FrozenMap, frozen, number, suggest
 from symabs.certification.inequality import prove_inequality
 from symabs.composition.certificate import ComposedCertificate
-from symabs.composition.storages import Program, Wish
+from symabs.composition.storages import Program, Wish, remedies
 from symabs.composition.subsystem import Subsystem, exact_matrix, floats
 from symabs.composition.weights import Supplies, nearest_coupling
 from symabs.errors import CertificationError, InputError
@@ -45,7 +45,7 @@ def compose(
     """
     named = _named(subsystems)
     parts = _with_common_signals([replace(subsystem._part, name=name) for name, subsystem in named.items()])
-    wishes = [Wish(subsystem._supply, subsystem._storage) for subsystem in named.values()]
+    wishes = [Wish(subsystem._supply, subsystem._storage, subsystem._remedy) for subsystem in named.values()]
     if (size := sum(len(part.system.coupled) for part in parts)) > MOST_DENSE:
         raise InputError(f"compose takes up to {MOST_DENSE} coupled inputs, not {size}. Use aggregate for more.")
     groups = sum(len(part.model.coupled) for part in parts)
@@ -75,7 +75,8 @@ class _Search:
         if all(wish.supply is not None for wish in self.wishes):
             Supplies.of(self.assembly, [floats(wish.supply) for wish in self.wishes]).require_feasible(self.fixed)
         tubes, ceiling, best = [_first_tube(part) for part in parts], 1.0, None
-        failure = CertificationError("the error feeds its own growth. Raise `gain`, or narrow `operating`.", "tube")
+        advice = f"{remedies(self.wishes)}, or narrow `operating`."
+        failure = CertificationError(f"the error feeds its own growth. {advice}", "tube")
         narrowed = 0
         for _ in range(_MOST_ROUNDS):
             try:

@@ -22,10 +22,17 @@ _ROOM = 2e-3  # the share of η that is given up, so that the inequality is stri
 
 @dataclass(frozen=True, eq=False)
 class Wish:
-    """What the user fixed of one subsystem: X, and V or its matrix."""
+    """What the user fixed of one subsystem: X, and V or its matrix. `remedy` says how to hasten its error's decay."""
 
     supply: sp.Matrix | None
     storage: SuppliedStorage | Floats | None
+    remedy: str
+
+
+def remedies(wishes: list[Wish]) -> str:
+    """The start of a sentence of advice on all the subsystems."""
+    text = ", ".join(dict.fromkeys(wish.remedy for wish in wishes))
+    return text[0].upper() + text[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +70,8 @@ class Program:
                 optimize.minimize_scalar(cost, bounds=limits, method="bounded", options={"maxiter": 5, "xatol": 0.3})
                 return min(filter(None, found.values()), key=lambda solution: solution.cost)
         raise CertificationError(
-            "no quadratic storage functions were found whose supply rates fit the coupling. Raise `gain`, narrow "
-            "`operating`, weaken the coupling, or change what you fixed of X, `storage` and `weights`.",
+            f"no quadratic storage functions were found whose supply rates fit the coupling. {remedies(self.wishes)}, "
+            "narrow `operating`, weaken the coupling, or change what you fixed of X, `storage` and `weights`.",
             "dissipation inequality",
         )
 
@@ -85,8 +92,9 @@ class Program:
         values, vectors = np.linalg.eig(matrix)
         slowest = values.real.argmax()
         if (rate := -2 * values.real[slowest]) <= 1e-12 * abs(matrix).max():
-            part = own[np.searchsorted(states, abs(vectors[:, slowest]).argmax(), side="right") - 1][0].part
-            part.require(False, "stable error", f"a mode of the error has the rate {-rate / 2:.3g}. Raise `gain`.")
+            system, i = own[np.searchsorted(states, abs(vectors[:, slowest]).argmax(), side="right") - 1]
+            problem = f"a mode of the error has the rate {0.0 - rate / 2:.3g}. {remedies([self.wishes[i]])}."
+            system.part.require(False, "stable error", problem)
         return float(rate)
 
     def solve(self, rate: float) -> Solution | None:

@@ -48,6 +48,7 @@ class Subsystem(Shown):
     _part: Part
     _supply: sp.Matrix | None
     _storage: SuppliedStorage | Floats | None
+    _remedy: str
 
     def __init__(
         self,
@@ -103,6 +104,7 @@ class Subsystem(Shown):
             part = replace(part, H=simple(own @ np.linalg.pinv(nominal)))
         part = replace(part, interface=_interface(part, interface, gain))
         supply = _supply(part, X)
+        remedy = "strengthen the feedback in `interface`" if gain is None else "raise `gain`"
         self.__dict__.update(
             {name: frozen(floats(getattr(part, name))) for name in ("lift", "W", "W_hat", "H")},
             system=system,
@@ -110,6 +112,7 @@ class Subsystem(Shown):
             interface=FrozenMap(zip(system.inputs, part.interface, strict=True)),
             _part=part,
             _supply=supply,
+            _remedy=remedy if system.inputs else "add an input for feedback",
             _storage=_storage(part, supply, storage, {"nu": nu, "eta": eta, "rho": rho, "Delta": Delta}),
         )
 

@@ -5,6 +5,7 @@ little slack. So V' ≤ −η(V) + Δ, which keeps V below a level at which ever
 So no error ever leaves it.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ import sympy as sp
 
 from symabs._values import Floats, rounded_down, rounded_up
 from symabs.errors import CertificationError, ModelError
+from symabs.model.names import bracketed
 from symabs.proof import supplied
 from symabs.proof.error_system import ErrorSystem, QuadraticStorage, Surroundings
 from symabs.proof.inequality import check_inequality
@@ -38,6 +40,12 @@ class Assembly:
     def __post_init__(self) -> None:
         if not self.parts or len({part.name for part in self.parts}) < len(self.parts):
             raise ModelError("A composition needs at least one subsystem, and each needs a name of its own.")
+        for role in (("states", "inputs"), ("outputs",)):
+            names = Counter(
+                f"{bracketed(part.name)}.{v}" for part in self.parts for own in role for v in getattr(part.model, own)
+            )
+            for name in (name for name, count in names.items() if count > 1):
+                raise ModelError(f"Two abstractions' variables would both be called {name}. Rename a subsystem.")
         for what, matrix, slices in (
             ("The coupling", self.coupling, self.sent),
             ("The abstractions' coupling", self.model_coupling, self.model_sent),
@@ -272,7 +280,7 @@ class CompositionProof:
             if np.isfinite([low, high]).any():
                 problem = (
                     f"{variable} can reach [{rounded_down(lo)}, {rounded_up(hi)}], past its limits "
-                    f"({low:g}, {high:g}). Narrow `operating`, or change the gain."
+                    f"({low:g}, {high:g}). Narrow `operating`, or soften the feedback."
                 )
                 part.require(low <= lo and hi <= high, condition, problem)
                 with np.errstate(invalid="ignore"):

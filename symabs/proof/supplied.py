@@ -49,9 +49,14 @@ def require_form(part: Part, storage: SuppliedStorage) -> None:
     if storage.V.has(sp.sign, sp.Heaviside, sp.Piecewise, sp.Abs, sp.Min, sp.Max):
         raise ModelError("The storage function must be continuously differentiable: no Abs, Min, Max or steps.")
     for name, function in (("nu", storage.nu), ("eta", storage.eta)):
-        terms = [term.as_coeff_exponent(SIZE) for term in sp.Add.make_args(function)]
-        if not all(factor.is_number and factor.is_positive and p.is_Rational and p > 0 for factor, p in terms):
+        if not is_sum_of_powers(function):
             raise ModelError(f"{name} must be a sum of positive multiples of positive powers, as in s / 2 + s**2.")
+
+
+def is_sum_of_powers(function: sp.Expr) -> bool:
+    """Whether all terms are positive multiples of positive powers of s, so that the function rises from 0."""
+    terms = [term.as_coeff_exponent(SIZE) for term in sp.Add.make_args(function)]
+    return all(factor.is_number and factor.is_positive and p.is_Rational and p > 0 for factor, p in terms)
 
 
 def inequalities(part: Part, storage: SuppliedStorage) -> dict[str, Inequality]:

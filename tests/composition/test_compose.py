@@ -287,3 +287,27 @@ def test_refusals_name_the_condition_and_the_subsystem(rate, limits, condition):
 def test_bad_input(call, message):
     with pytest.raises(sa.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"), [({"gain": 0}, "Raise `gain`"), ({"interface": {u: hat(u)}}, "feedback in `interface`")]
+)
+def test_the_advice_fits_who_wrote_the_interface(options, advice):
+    agent = sa.Agent({x: x + u}, inputs=[u])
+    with pytest.raises(sa.CertificationError, match=advice):
+        sa.compose([sa.Subsystem(agent, agent, operating={x: (-1, 1), u: (-1, 1)}, **options)], [])
+
+
+def test_two_variables_never_share_a_name():
+    plain, dotted = (sa.Agent({state: -state}) for state in (x, sp.Symbol("b.x")))
+    with pytest.raises(sa.ModelError, match=r"both be called a\.b\.x"):
+        sa.compose({"a": sa.Subsystem(dotted, dotted), "a.b": sa.Subsystem(plain, plain)}, [])
+
+
+def test_a_falling_rho_is_not_taken_at_the_norm_of_all_inputs():
+    system, model = (sa.Agent({x: -x + factor * u}, inputs=[u]) for factor in (1.1, 1))
+    given = {"storage": (x - hat(x)) ** 2, "nu": s**2, "eta": s, "rho": -(s**2), "Delta": 1.02}
+    subsystem = sa.Subsystem(system, model, operating={x: (-1, 1), u: (-1, 1)}, interface={u: hat(u)}, **given)
+    certificate = sa.compose([subsystem] * 2, [])
+    # At zero error V and its rate are 0, also where both inputs are 1.
+    assert certificate.rho.subs(s, 2**0.5) + certificate.Delta >= 0
