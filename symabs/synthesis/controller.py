@@ -181,7 +181,7 @@ def synthesize(
         raise InputError(f"soft must be True or False, not {soft!r:.60}.")
     certified, cost = isinstance(subject, Certificate), cost_text(cost)
     names = _signal_names(model, spec, certified)
-    if isinstance(forecast, bool):
+    if forecast is None or isinstance(forecast, bool):
         forecast = names if forecast else ()
     previewed = entries(sorted(forecast, key=str) if isinstance(forecast, set | frozenset) else forecast)
     forecast = tuple(by_name(dict.fromkeys(map(name_of, previewed)), names, "forecast"))

@@ -71,6 +71,8 @@ class Course:
         ends = np.where((np.abs(ends) < 1e30).all(axis=1, keepdims=True), ends, self.states)
         if replay:
             ends[:-1] = self.states[1:]
+        # The last step only holds a last sample. Where its command would lead must not upset the program.
+        ends[-1] = self.states[-1]
         middle = np.hstack([(self.states + ends) / 2, rest])
         values, slopes = plant.curve.tangent(middle)
         self._split(slopes)
@@ -94,7 +96,7 @@ class Course:
             finite = np.isfinite(found.magnitude)
             found = Interval(np.where(finite, found.lo, centre), np.where(finite, found.hi, centre))
             estimate = estimate or (found, self.tube)
-            if self.proved.all():
+            if self.proved[:-1].all():
                 break
             wider = 1.25 * found.radius + 16 * self.unit * self.speed + 1e-100
             centre = np.where(self.proved[:, None], centre, found.middle)

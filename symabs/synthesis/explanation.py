@@ -11,6 +11,7 @@ from symabs.errors import InfeasibleError, SynthesisError
 from symabs.logic.normal import Literal, Sweep, in_steps, nodes
 from symabs.synthesis.conditions import Condition
 from symabs.synthesis.obligations import Circuit
+from symabs.synthesis.plant import NonlinearPlant
 from symabs.synthesis.search import Attempt, Search
 
 
@@ -23,10 +24,12 @@ def conflict(search: Search, owed: Circuit, root: int, steps: int, specification
 
     if search.unenclosed or not fails(Attempt()):
         if problem.curved:
+            rooted = isinstance(problem.plant, NonlinearPlant) and "sqrt" in str(problem.plant.curve.expressions)
             return SynthesisError(
                 f"No plan from time {now * step:g} passed its replay on the nonlinear equations, so none was applied. "
-                "Their remainder may be too large over a step, or undefined. Shorten the step, or narrow the limits. "
-                "If a root starts at 0, write it as sqrt(Max(x, 0))."
+                "Their remainder may be too large over a step, or undefined. Shorten the step, or narrow the limits."
+                + " If a root starts at 0, write it as sqrt(Max(x, 0))."
+                * rooted
             )
         return SynthesisError(
             f"The solver's plan at time {now * step:g} failed its replay, so it was not applied. "

@@ -34,6 +34,7 @@ _ATTEMPTS = (
     Attempt(True, True, 1.0, 1e-6),
     Attempt(False, True, 0.5, 1e-6),
     Attempt(False, True, 0.0, 1e-6, "cautious"),
+    Attempt(False, True),
     Attempt(False, True, slack=0.0),
     Attempt(slack=1e-6),
     Attempt(),
@@ -96,7 +97,6 @@ class Planner:
         attempts = [replace(a, dwell=False) if whole or robust else a for a in _ATTEMPTS]
         attempts = [a for a in attempts if (a.close or not whole) and (a.slack or not self._problem.curved)]
         attempts = [a for a in attempts if a.aim != "cautious" or self._problem.plant.driving or self._problem.curved]
-        attempts += [Attempt(close=True)] * whole
         tries = [(aimed, attempt) for attempt in attempts if aimed is not owed and aimed[1] != FALSE]
         tries += [(owed, attempt) for attempt in attempts]
         tries += [(owed, replace(attempt, close=whole)) for attempt in _SOFT if self.controller.soft]
@@ -117,7 +117,8 @@ class Planner:
                 self._now += 1
                 return found
         if undecided:
-            raise SynthesisError(f"There is no plan from time {self._now * self._step:g}. {undecided}")
+            hint = " A nonlinear model may also need a shorter step." * self._problem.curved
+            raise SynthesisError(f"There is no plan from time {self._now * self._step:g}. {undecided}{hint}")
         raise conflict(self._search, *owed, steps, str(self.controller.specification))
 
     def _lengthened(self, demands: Owed, steps: int, attempt: Attempt) -> tuple[Found | None, int]:

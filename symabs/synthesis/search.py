@@ -17,6 +17,7 @@ from symabs.synthesis.encoding import Aim, Encoding, Solution
 from symabs.synthesis.obligations import FALSE, TRUE, Circuit, Lookahead
 from symabs.synthesis.outlook import SAMPLE, START, Demand, Demands, Outlook
 from symabs.synthesis.plant import LinearPlant, Plant
+from symabs.synthesis.program import UndecidedError
 from symabs.synthesis.reserve import Correction, correction
 from symabs.synthesis.selection import Selection
 from symabs.synthesis.signals import Signals
@@ -141,7 +142,7 @@ class Search:
         return None
 
     def feasible(self, owed: Circuit, root: int, steps: int, attempt: Attempt) -> bool:
-        """Whether the program has a solution. A nonlinear one is taken near the last plan that was tried."""
+        """Whether the program has a solution. A nonlinear one is taken near the last plan that was enclosed."""
         course, trust = self._latest or (self._start(steps, "idle"), None)
         if trust is not None:
             freed = [c.command for c in self.problem.region if c.text in attempt.ignored]
@@ -151,7 +152,7 @@ class Search:
 
     @property
     def unenclosed(self) -> bool:
-        """Whether the last plan that was tried moves too far in a step for its remainder to be bounded."""
+        """Whether every plan that was tried moves too far in a step for its remainder to be bounded."""
         return self._latest is not None and not self._latest[0].proved[:-1].all()
 
     def _iterate(self, owed: Circuit, root: int, course: Course, attempt: Attempt, aim: Aim) -> Found | None:
@@ -168,11 +169,20 @@ class Search:
 
         def solved(aim: Aim) -> tuple[Any, Solution | None]:
             encoding = self._encoding(owed, root, outlook, attempt, aim, extra, trust)
-            return encoding, None if encoding is None else encoding.solve()
+            try:
+                return encoding, None if encoding is None else encoding.solve()
+            except UndecidedError:
+                if best is None:
+                    raise
+                return None, None
 
         for iteration in range(_ITERATIONS):
             course = outlook.course
-            self._latest = course, trust
+            kept = (
+                self._latest is not None and not self.unenclosed and len(self._latest[0].states) == len(course.states)
+            )
+            if course.proved[:-1].all() or not kept:
+                self._latest = course, trust
             encoding, solution = solved(aim)
             if solution is None and extra:
                 extra = {}

@@ -49,6 +49,12 @@ def test_a_switch_in_the_last_step_is_reported(switch, duration):
     assert position >= 1 and planner.violation == 0
 
 
+def test_a_model_in_small_units_keeps_some_room(drive):
+    agent = sa.Agent({x: u - x}, inputs=[u], limits={u: (-1e-5, 1e-5)})
+    _, trace = drive(sa.synthesize(agent, "always[3,inf] 2e-6 <= x <= 2.5e-6", step=1, horizon=4), [0], 5)
+    assert 2e-6 < trace["x"][60:].min() < 2.1e-6
+
+
 def test_nothing_is_decided_after_the_run():
     planner, position = finished(sa.synthesize(INTEGRATOR, "always x >= -1", step=1, horizon=2, cost="x"), {}, 2)
     with pytest.raises(sa.InputError, match="The run ended at time 2"):
