@@ -81,7 +81,11 @@ def certify(
 
 
 def _prove(search: Search, gain: float, *, complete: bool = True) -> Proof:
-    witness = search.witness(gain, complete=complete)
+    try:
+        witness = search.witness(gain, complete=complete)
+    except np.linalg.LinAlgError as error:
+        detail = f"the search failed ({error}). Choose units in which the numbers and the gain are nearer to 1."
+        raise CertificationError(detail, "Γ is stable", "numerical") from None
     try:
         return Proof(search.premises, witness)
     except CertificationError as error:

@@ -1,6 +1,6 @@
-"""The search for a point at which an inequality fails. A point counts only once `fails_at` confirms it."""
+"""The search for a point at which an inequality fails. Exact or interval arithmetic confirms each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ def lowest_point(claim: Inequality, rounds: int) -> tuple[dict[sp.Symbol, float]
     """
     symbols, random = claim.symbols, np.random.default_rng(0)
     if not symbols:
-        return {}, claim.fails_at({})
+        return {}, _fails_at(claim, {})
     low, high = np.array([claim.box[x] for x in symbols], dtype=float).T
     shape = (_SAMPLES, len(symbols))
 
@@ -41,7 +41,7 @@ def lowest_point(claim: Inequality, rounds: int) -> tuple[dict[sp.Symbol, float]
         values = _values(claim, symbols, points)
         failing = points[values < 0]
         for point in _simplest(claim, symbols, failing):
-            if claim.fails_at(near := dict(zip(symbols, point.tolist(), strict=True))):
+            if _fails_at(claim, near := dict(zip(symbols, point.tolist(), strict=True))):
                 return near, True
         # Points that are surely above 0 lead downhill. At the zeros there is nowhere to go.
         order = np.argsort(values)
@@ -50,7 +50,25 @@ def lowest_point(claim: Inequality, rounds: int) -> tuple[dict[sp.Symbol, float]
         moves = np.where(random.random((_SAMPLES, 1)) < 0.3, (b - c) * 0.7, steps(-4, 0.5) * (abs(a) + abs(b - c)))
         points = np.vstack([parents, a + moves])
     best = {x: float(value) for x, value in zip(symbols, parents[0], strict=True)}
-    return best, claim.fails_at(best)
+    return best, _fails_at(claim, best)
+
+
+def _fails_at(claim: Inequality, point: Mapping[sp.Symbol, float]) -> bool:
+    """Whether the point is surely a counterexample."""
+    if not all(np.isfinite(point[x]) and claim.box[x][0] <= point[x] <= claim.box[x][1] for x in claim.symbols):
+        return False
+    evaluate = Evaluator({x: Interval(value) for x, value in point.items()})
+
+    def limits(expression: sp.Expr) -> tuple[Any, Any]:
+        value = evaluate(expression)
+        if value.lo <= 0 <= value.hi:
+            exact = expression.xreplace({x: sp.Rational(value) for x, value in point.items()})
+            if exact.is_Rational:
+                return exact, exact
+        return value.lo, value.hi
+
+    inside = all(limits(h)[0] >= 0 for h in (*claim.given, *claim.zero, *(-h for h in claim.zero)))
+    return bool(inside and limits(claim.expression)[1] < 0)
 
 
 def _simplest(claim: Inequality, symbols: list[sp.Symbol], failing: Floats) -> Iterator[Floats]:

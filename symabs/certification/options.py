@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs._values import Floats, FrozenMap, frozen, listing, number, span, suggest
+from symabs._values import Floats, FrozenMap, frozen, number, span, suggest
 from symabs.aggregation import Abstraction
 from symabs.errors import InputError
 from symabs.model import Network
-from symabs.model.symbols import Reader, by_name, entries
+from symabs.model.symbols import Reader, by_name, read_spread
 from symabs.proof.premises import Premises
 
 
@@ -20,7 +20,7 @@ def read_premises(abstraction: Abstraction, operating: Any, spread: Any, initial
     given = by_name(operating, (*states, *inputs, *signals), "operating")
     box = {name: _group_ranges(abstraction, name, given.get(name)) for name in (*states, *inputs)}
     ranges = {name: _signal_range(network, name, given.get(name)) for name in signals}
-    spreads = _spreads(spread, states)
+    spreads = read_spread(spread, states)
     errors = initial_error if isinstance(initial_error, Mapping) else dict.fromkeys(states, initial_error)
     errors = dict.fromkeys(states, 0.0) | by_name(errors, states, "initial_error")
     errors = {name: number(value, f"initial_error of {name}", at_least=0) for name, value in errors.items()}
@@ -37,19 +37,6 @@ def read_interface(network: Network, interface: Any) -> dict[str, sp.Expr] | Non
         raise InputError(f"interface gives no expression for the input {missing[0]}.")
     reader = Reader()
     return {name: reader.expression(value, f"The interface for {name}") for name, value in given.items()}
-
-
-def _spreads(spread: Any, states: tuple[str, ...]) -> dict[tuple[str, ...], float]:
-    """A key is a state, or a tuple of states that are one quantity under several names."""
-    if spread is not None and not hasattr(spread, "items"):
-        raise InputError(f"spread must be a mapping from states to numbers, not {spread!r:.60}.")
-    result: dict[tuple[str, ...], float] = {}
-    for key, value in () if spread is None else spread.items():
-        names = tuple(by_name(dict.fromkeys(entries(key)), states, "spread"))
-        if not names or any(name in earlier for earlier in result for name in names):
-            raise InputError(f"Each key of spread needs at least one state, and none twice; one is {key!r}.")
-        result[names] = number(value, f"The spread of {listing(names)}", at_least=0)
-    return result
 
 
 def _group_ranges(abstraction: Abstraction, name: str, value: Any) -> Floats:

@@ -19,10 +19,12 @@ from symabs.compiler import to_casadi
 from symabs.errors import CertificationError, InputError
 from symabs.model import Agent, hat
 from symabs.model.symbols import by_name
+from symabs.proof.enclosure import enclose
 from symabs.proof.inequality import Inequality, Witness
 from symabs.proof.intervals import Interval
 from symabs.proof.monotone import inverse_above
 from symabs.proof.network import Condition
+from symabs.proof.polynomials import intervals_of
 from symabs.proof.simulation import DECAY_CONDITION, OUTPUT_CONDITION, Reach, check_reach
 
 
@@ -180,7 +182,8 @@ def require_lift(function: SimulationFunction) -> tuple[sp.Expr, ...]:
 def _input_end(reach: Reach, level: float, index: int, side: int) -> tuple[float, Witness]:
     """The tightest end of an input's range that is proved: a little past the greatest value seen, or the limit."""
     u, sign = reach.candidate.concrete.inputs[index], 2 * side - 1
-    limit, whole = reach.candidate.concrete.range_of(u)[side], reach.input_range(index)
+    limit = reach.candidate.concrete.range_of(u)[side]
+    whole = enclose(reach.candidate.interface[index], intervals_of(reach.box))
     plain = float(whole.hi if side else whole.lo)
     last = sign * np.fmin(sign * plain, sign * limit)
     centres = dict(zip(reach.candidate.concrete.states, reach.lift, strict=True))

@@ -24,7 +24,8 @@ def find_radii(system: ComparisonSystem, coordinates: tuple[Coordinates, ...]) -
     response = solve(np.ones(len(start)))
     if not ((response > 0).all() and (matrix @ response < 0).all()):
         return None
-    forcing = system.forcing * (1 + 1e-9) + 1e-12 * (system.forcing.max() or 1 / response.max())
+    largest = system.forcing.max()  # what stands for an underflow is too small to leave the checker room
+    forcing = system.forcing * (1 + 1e-9) + 1e-12 * (largest if largest > 1e-200 else 1 / response.max())
     steady = _lift(matrix, solve, forcing, np.maximum(solve(forcing), 0))
     if (start <= steady).all():
         return ComparisonWitness.constant(steady, coordinates)

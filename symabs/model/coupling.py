@@ -94,8 +94,9 @@ def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
 
 def is_diffusive(matrix: sparse.csr_array) -> bool:
     """Whether every row sums to zero, to within the rounding of that sum."""
-    slack = (np.diff(matrix.indptr) + 2) * np.finfo(float).eps * abs(matrix).sum(axis=1)
-    return bool((np.abs(matrix.sum(axis=1)) <= slack).all())
+    with np.errstate(all="ignore"):
+        slack = (np.diff(matrix.indptr) + 2) * np.finfo(float).eps * abs(matrix).sum(axis=1)
+        return bool(np.isfinite(slack).all() and (np.abs(matrix.sum(axis=1)) <= slack).all())
 
 
 def _adjacency(graph: Any, names: Sequence[Hashable]) -> Any:

@@ -13,7 +13,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from symabs._values import listing, suggest
+from symabs._values import listing, number, suggest
 from symabs.errors import InputError, ModelError
 
 SMOOTH = (
@@ -108,6 +108,19 @@ def by_name(values: Any, known: Iterable[Any], what: str) -> dict[str, Any]:
     return result
 
 
+def read_spread(spread: Any, states: tuple[str, ...]) -> dict[tuple[str, ...], float]:
+    """The argument `spread`. A key is a state, or a tuple of states that are one quantity under several names."""
+    if spread is not None and not hasattr(spread, "items"):
+        raise InputError(f"spread must be a mapping from states to numbers, not {spread!r:.60}.")
+    result: dict[tuple[str, ...], float] = {}
+    for key, value in () if spread is None else spread.items():
+        names = tuple(by_name(dict.fromkeys(entries(key)), states, "spread"))
+        if not names or any(name in earlier for earlier in result for name in names):
+            raise InputError(f"Each key of spread needs at least one state, and none twice; one is {key!r}.")
+        result[names] = number(value, f"The spread of {listing(names)}", at_least=0)
+    return result
+
+
 class Reader:
     """Brings the expressions of one model to the standard form, and refuses a name with two meanings."""
 
@@ -140,7 +153,7 @@ class Reader:
         # Real symbols let SymPy drop the complex branches of real_root and Abs.
         variables = self._variables(expression, where)
         real = {old: sp.Symbol(self.variable(old).name, real=True) for old in variables}
-        exact = {number: _exact(number) for number in expression.atoms(sp.Float)}
+        exact = {decimal: _exact(decimal) for decimal in expression.atoms(sp.Float)}
         try:
             expression = _rewrite(expression.xreplace(real | exact))
             expression = expression.xreplace({symbol: sp.Symbol(symbol.name) for symbol in real.values()})
@@ -174,8 +187,8 @@ class Reader:
                 raise ModelError(f"{where} holds the time {symbol} by itself. Declare a signal for what depends on it.")
 
 
-def _exact(number: sp.Float) -> sp.Expr:
-    value = float(number)
+def _exact(decimal: sp.Float) -> sp.Expr:
+    value = float(decimal)
     return sp.Rational(repr(value)) if np.isfinite(value) else sp.oo
 
 

@@ -6,6 +6,7 @@ monotone; and, on unbounded pieces, the same expression rewritten. Pieces whose 
 a value that f takes are halved. The result is sound wherever the work stops.
 """
 
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -45,6 +46,19 @@ def enclose(expression: Any, box: Box, effort: float = 1.0) -> Interval:
         lo[part] = -_supremum(expression, -1, piece, variables, len(hi[part]), effort)
     result = Interval(lo, hi).only_where(lo <= hi)
     return result.map(lambda ends: np.broadcast_to(ends if shape else ends[0], shape))
+
+
+def is_defined(expression: sp.Expr, box: Box, effort: float = 1.0) -> bool:
+    """Whether an expression was shown to have a value all over the box."""
+    return bool(np.all(Evaluator(box)(expression).defined) or np.all(enclose(expression, box, effort).defined))
+
+
+def hidden_pole(dynamics: Iterable[sp.Expr], interface: Mapping[sp.Symbol, sp.Expr], box: Box) -> sp.Expr | None:
+    """An equation that may be undefined. The closed loop need not show it, since the interface can cancel a pole."""
+    anything = Evaluator({**box, **dict.fromkeys(interface, Interval(-np.inf, np.inf))})
+    if doubtful := [f for f in dynamics if not np.all(anything(f).defined)]:
+        box = {**box, **{u: enclose(v, box) for u, v in interface.items()}}
+    return next((f for f in doubtful if not is_defined(f, box)), None)
 
 
 @lru_cache(maxsize=1024)

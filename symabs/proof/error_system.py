@@ -23,11 +23,11 @@ from symabs._values import Floats
 from symabs.compiler.calculus import jacobian
 from symabs.model import hat
 from symabs.proof.continuity import find_jump
-from symabs.proof.enclosure import enclose
+from symabs.proof.enclosure import enclose, hidden_pole, is_defined
 from symabs.proof.evaluation import Box
 from symabs.proof.intervals import Interval, quiet, where
 from symabs.proof.matrices import inverse, largest_eigenvalue, product
-from symabs.proof.subsystem import Part, collected, column, enclosed, is_defined
+from symabs.proof.subsystem import Part, collected, column, enclosed
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +83,9 @@ class ErrorSystem:
         unreduced = [*part.interface, *(f.xreplace(inputs) for f in system.dynamics.values()), *part.model_dynamics]
         for expression in (*(f.xreplace(change) for f in unreduced), *rows, *self.outputs):
             self._require_smooth(expression, moving)
+        dynamics = [f.xreplace(change) for f in system.dynamics.values()]
+        pole = hidden_pole(dynamics, {u: v.xreplace(change) for u, v in inputs.items()}, box)
+        part.require(pole is None, "defined dynamics", f"{pole!s:.200} may be undefined. Narrow `operating`.")
 
         at_zero = dict.fromkeys(moving, sp.S.Zero)
         self.offsets = part.ranges(self.outputs.xreplace(at_zero), box, effort).magnitude

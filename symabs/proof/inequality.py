@@ -8,7 +8,6 @@ A witness is plain JSON: a tree in which each node applies one rule.
     {"rule": "cases", "of": s, "then": [...]}    the signs of s, on which an Abs, Min, Piecewise, ... turns
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,9 +16,8 @@ import sympy as sp
 
 from symabs.compiler.calculus import is_affine
 from symabs.errors import CertificationError, InputError
-from symabs.proof.enclosure import enclose
+from symabs.proof.enclosure import enclose, is_defined
 from symabs.proof.evaluation import Evaluator
-from symabs.proof.intervals import Interval
 from symabs.proof.polynomials import Ranges, Relaxation, intervals_of, label
 from symabs.proof.squares import check_squares
 
@@ -51,8 +49,7 @@ class Inequality:
         return Relaxation(self.expression, self.box, self.given, self.zero)
 
     def is_defined(self, expression: sp.Expr) -> bool:
-        box = intervals_of(self.box)
-        return bool(Evaluator(box)(expression).defined or enclose(expression, box).defined)
+        return is_defined(expression, intervals_of(self.box))
 
     def holds_on_intervals(self, effort: float) -> bool:
         box = intervals_of(self.box)
@@ -89,23 +86,6 @@ class Inequality:
             (given if side else zero).append(switch * (side or 1))
             result.append(replace(self, expression=g, given=tuple(given), zero=tuple(zero)))
         return result
-
-    def fails_at(self, point: Mapping[sp.Symbol, float]) -> bool:
-        """Whether the point is surely a counterexample."""
-        if not all(np.isfinite(point[x]) and self.box[x][0] <= point[x] <= self.box[x][1] for x in self.symbols):
-            return False
-        evaluate = Evaluator({x: Interval(value) for x, value in point.items()})
-
-        def limits(expression: sp.Expr) -> tuple[Any, Any]:
-            value = evaluate(expression)
-            if value.lo <= 0 <= value.hi:
-                exact = expression.xreplace({x: sp.Rational(value) for x, value in point.items()})
-                if exact.is_Rational:
-                    return exact, exact
-            return value.lo, value.hi
-
-        inside = all(limits(h)[0] >= 0 for h in (*self.given, *self.zero, *(-h for h in self.zero)))
-        return bool(inside and limits(self.expression)[1] < 0)
 
 
 def check_inequality(claim: Inequality, witness: Witness, effort: float = 1.0) -> None:

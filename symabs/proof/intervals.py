@@ -6,6 +6,7 @@ undefined, so every comparison with it fails. An infinite end means "unbounded":
 0 times anything defined is exactly 0.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any, ParamSpec, TypeVar
@@ -57,10 +58,13 @@ class Interval:
 
     @staticmethod
     def of_fraction(value: Fraction) -> "Interval":
-        if abs(value) > _LARGEST:
+        try:
+            near = float(value)
+        except OverflowError:
             return Interval(_LARGEST, np.inf) if value > 0 else Interval(-np.inf, -_LARGEST)
-        near = float(value)
-        return Interval(near) if near == value else Interval(np.nextafter(near, -np.inf), np.nextafter(near, np.inf))
+        if near.as_integer_ratio() == value.as_integer_ratio():
+            return Interval(near)
+        return Interval(math.nextafter(near, -math.inf), math.nextafter(near, math.inf))
 
     @staticmethod
     def around(radius: Any) -> "Interval":

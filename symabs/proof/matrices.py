@@ -62,6 +62,7 @@ def spectral_norm(matrices: Interval) -> Floats:
     return np.where(np.isfinite(frobenius), np.minimum(sharp, frobenius), frobenius)
 
 
+@quiet
 def inverse(matrix: Floats) -> Interval:
     """An enclosure of the inverse; NaN if the matrix can't be shown to have one.
 

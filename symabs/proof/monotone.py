@@ -86,12 +86,11 @@ def inverse_above(function: sp.Expr, values: Any) -> Floats:
     values = np.asarray(values, dtype=float)
     ladder = 2.0 ** np.arange(-1000, 1001)
     reached = np.fmax.accumulate(np.r_[0.0, value_of(function, ladder).lo])
-    high = np.r_[0.0, ladder, np.inf][np.searchsorted(reached, values)]
-    low = high / 2
-    for _ in range(45):
-        middle = low / 2 + high / 2
-        enough = value_of(function, middle).lo >= values
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    high = np.asarray(np.r_[0.0, ladder, np.inf][np.searchsorted(reached, values)])
+    for step in 2.0 ** np.arange(-6, -47, -5):
+        lower = high[..., None] * (1 - step * np.arange(1, 65))
+        enough = (lower > 0) & (value_of(function, lower).lo >= values[..., None])
+        high = np.minimum(high, np.where(enough, lower, np.inf).min(axis=-1))
     return high
 
 

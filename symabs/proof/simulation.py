@@ -22,7 +22,7 @@ from symabs.errors import CertificationError, InputError
 from symabs.model import Agent, hat
 from symabs.model.symbols import substitute
 from symabs.proof.continuity import find_jump
-from symabs.proof.enclosure import enclose
+from symabs.proof.enclosure import enclose, hidden_pole, is_defined
 from symabs.proof.evaluation import Evaluator
 from symabs.proof.inequality import Inequality, Witness, check_inequality
 from symabs.proof.intervals import Interval, stack
@@ -150,10 +150,9 @@ def check_definition(candidate: Candidate, source: Source, effort: float = 1.0) 
     slopes = [derivative(v, x) for v in c.interface for x in (*states, *inputs)]
     _require_continuous(slopes, (), box, "the interface is locally Lipschitz")
     _require_continuous(rates, states, box, "the dynamics are continuous")
-    # The interface can cancel a pole of the dynamics, so the closed loop alone does not show them defined.
-    asked = {u: enclose(v, intervals_of(box)) for u, v in zip(c.concrete.inputs, c.interface, strict=True)}
-    ranges = {**box, **{u: (float(values.lo), float(values.hi)) for u, values in asked.items()}}
-    _require_continuous(c.concrete.dynamics.values(), (), ranges, "the dynamics are continuous")
+    interface = dict(zip(c.concrete.inputs, c.interface, strict=True))
+    if (pole := hidden_pole(c.concrete.dynamics.values(), interface, intervals_of(box))) is not None:
+        raise _undefined(pole, "the dynamics are continuous")
     _require_continuous([*real, *small], (), box, "the outputs are defined")
 
     ledger.require("offset", Inequality(c.offset, box, condition="Δ ≥ 0"))
@@ -168,11 +167,15 @@ def check_definition(candidate: Candidate, source: Source, effort: float = 1.0) 
 def _require_continuous(expressions: Any, variables: Any, box: Ranges, condition: str) -> None:
     ranges = intervals_of(box)
     for expression in expressions:
-        if not (Evaluator(ranges)(expression).defined or enclose(expression, ranges).defined):
-            advice = "Give the variables `limits` within which it is defined, or smooth it."
-            raise CertificationError(f"{expression!s:.200} may be undefined on the domain. {advice}", condition)
+        if not is_defined(expression, ranges):
+            raise _undefined(expression, condition)
         if jump := find_jump(expression, variables, ranges):
             raise CertificationError(f"{expression!s:.200} may jump where {jump[0]} = 0. Smooth it there.", condition)
+
+
+def _undefined(expression: sp.Expr, condition: str) -> CertificationError:
+    advice = "Give the variables `limits` within which it is defined, or smooth it."
+    return CertificationError(f"{expression!s:.200} may be undefined on the domain. {advice}", condition)
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,10 +242,6 @@ class Reach:
                 if np.isfinite(end):
                     there = self.candidate.function.xreplace({x: sp.Rational(end)}) - sp.Rational(level)
                     yield f"{side} {x}", Inequality(there, self.box, condition="domain")
-
-    def input_range(self, index: int) -> Interval:
-        """The range of an input whatever V is."""
-        return enclose(self.candidate.interface[index], intervals_of(self.box), self.effort)
 
     def input_claim(self, index: int, side: int, end: float, level: float) -> Inequality:
         """Where V ≤ level, an input is above `end` (side 0) or below it (side 1)."""

@@ -12,12 +12,11 @@ from symabs.compiler.calculus import jacobian
 from symabs.errors import ModelError
 from symabs.model import hat
 from symabs.model.symbols import substitute
-from symabs.proof.enclosure import enclose
-from symabs.proof.evaluation import Evaluator
+from symabs.proof.enclosure import enclose, hidden_pole, is_defined
 from symabs.proof.inequality import Inequality
 from symabs.proof.intervals import Interval
-from symabs.proof.monotone import S, of_norm
-from symabs.proof.subsystem import Part, column, is_defined
+from symabs.proof.monotone import S, inverse_above, of_norm
+from symabs.proof.subsystem import Part, column
 
 SIZE = S
 """The argument of ν, η and ρ."""
@@ -86,6 +85,8 @@ def require_defined(part: Part, storage: SuppliedStorage, effort: float) -> None
     values = [storage.V, *part.system.outputs.values(), *part.system.coupled.values()]
     expressions = substitute([*part.interface, *closed, *part.model_dynamics, *values], part.in_errors)
     defined = [is_defined(expression, box, effort) for expression in expressions]
+    interface = dict(zip(part.system.inputs, substitute(part.interface, part.in_errors), strict=True))
+    defined.append(hidden_pole(substitute(part.system.dynamics.values(), part.in_errors), interface, box) is None)
     part.require(defined, "defined dynamics", "V, the interface or an equation may be undefined. Narrow `operating`.")
 
 
@@ -113,15 +114,4 @@ def wall(part: Part, storage: SuppliedStorage, effort: float) -> float:
 
 def inverse_at(function: sp.Expr, value: float) -> float:
     """An s at which a sum of positive powers is at least `value`, and nearly the least such."""
-    if value == 0 or not np.isfinite(value):
-        return value
-    low, high = -1000.0, 1000.0
-    for _ in range(9):
-        exponents = np.linspace(low, high, 65)
-        sizes = 2.0**exponents
-        reached = Evaluator({SIZE: Interval(sizes)})(function).lo >= value
-        if not reached.any():
-            return np.inf
-        first = int(reached.argmax())
-        low, high = exponents[max(first - 1, 0)], exponents[first]
-    return float(sizes[first])
+    return float(inverse_above(function, value))

@@ -36,6 +36,26 @@ def test_an_interface_may_not_hide_a_pole():
         )
 
 
+@pytest.mark.parametrize(
+    "storage", [{}, {"storage": (x - sa.hat(x)) ** 2, "nu": z**2, "eta": z, "X": [[0, 0], [0, 0]]}]
+)
+def test_nor_may_that_of_a_subsystem(storage):
+    system, model = sa.Agent({x: u / x}, inputs=[u], coupled={w: x}), sa.Agent({x: -x}, coupled={w: x})
+    part = sa.Subsystem(system, model, operating={x: (-1, 1)}, interface={u: -(x**2)}, **storage)
+    with pytest.raises(sa.CertificationError, match="may be undefined"):
+        sa.compose({"part": part}, [[0]])
+
+
+def test_drag_in_the_plane_through_the_origin():
+    speed, drags = sp.sqrt(x**2 + v**2), np.array([0.5, 1.5])
+    agent = sa.Agent({x: u - a * x * speed, v: z - a * v * speed}, inputs=[u, z])
+    abstraction = sa.aggregate(sa.Network(agent, np.zeros((2, 2)), parameters={a: drags}), {"all": [0, 1]})
+    bound = sa.certify(abstraction, operating=dict.fromkeys((x, v), (-1, 1)), gain=10).bound
+    # At the corner (1, 1), the lighter drag's error e settles where 10 e = √2 (1 − (1 + e)² / 2).
+    settled = np.roots([0.5**0.5, 10 + 2**0.5, -(0.5**0.5)]).max()
+    assert settled <= bound <= 1.4 * settled
+
+
 @pytest.mark.parametrize("law", [x * sp.sqrt(x**2 + v**2), (2 * (x - v) ** 2 + x**2 * v**4) ** 0.75])
 def test_the_slope_of_a_norm(law):
     law = sa.Agent({x: law, v: 0}).dynamics[x]
@@ -94,3 +114,12 @@ def test_two_states_of_one_spread_stay_two():
     agent = sa.Agent({x: w + u, v: z}, inputs=[u, z], coupled={w: x - v})
     with pytest.raises(sa.CertificationError, match="without bound"):
         sa.certify(path(agent), spread={(x, v): 1}, gain=2)
+
+
+def test_a_row_sum_that_overflows_is_not_zero():
+    assert not sa.Network(sa.Agent({x: w}, coupled={w: x}), [[-1e308, 1e308], [1e308, 1e308]]).diffusive
+
+
+def test_a_mismatch_of_underflow_alone():
+    abstraction = path(sa.Agent({x: -x - a * sp.sin(x)}), a=[1, 2, 3, 4])
+    assert sa.certify(abstraction, operating={x: (0, 0)}).bound < 1e-9
