@@ -80,12 +80,12 @@ class Columns(Backend):
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        self._loops: dict[Routine, _Loop] = {}
+        self._loops: dict[Routine, Loop] = {}
 
     def run(self, job: str, out: Floats) -> None:
         for routine in self.program.routines[job]:
             if routine not in self._loops:
-                self._loops[routine] = _Loop(self.program, routine, self.pool)
+                self._loops[routine] = Loop(self.program, routine, self.pool)
             self._loops[routine](out)
 
 
@@ -114,7 +114,7 @@ def column(source: Source, pool: Floats) -> Floats:
     return source if isinstance(source, np.ndarray) else source @ pool
 
 
-class _Loop:
+class Loop:
     """A routine in chunks of members. A value that all of a chunk share, as a group's do, is worked on only once."""
 
     def __init__(self, program: Program, routine: Routine, pool: Floats) -> None:

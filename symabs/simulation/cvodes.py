@@ -7,11 +7,13 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from symabs._values import Floats
 from symabs.simulation.backends import FLOOR
 from symabs.simulation.equations import pool_equations
 from symabs.simulation.profiles import TERMS, resolution
+from symabs.simulation.switches import Switches
 from symabs.simulation.system import StalledError, System
 
 # CVODES is called for this share of the run at a time, and returns the states at as many even points of it.
@@ -30,7 +32,7 @@ class Cvodes:
 
     def __init__(self, system: System, tolerance: float, duration: float) -> None:
         self._system, self._duration, self.method = system, duration, self
-        program = system.program
+        program, self._switches = system.program, Switches(system, tolerance, duration)
         self.before = self.time = 0.0
         self.state = np.zeros(program.size)
         self._times, self._states = np.zeros(1), self.state[None]
@@ -63,6 +65,19 @@ class Cvodes:
         self.state = state.copy()
 
     def advance(self, limit: float) -> None:
+        start, first = self.time, self.state
+        end: float | None = limit
+        while end is not None:
+            self.restart(start, first)
+            self._take(end)
+            end = self._switches.hidden(start, self.time, first, self.state, self._roughly) if self._switches else None
+
+    def _roughly(self, times: Floats) -> Floats:
+        return make_interp_spline(np.linspace(0, 1, _POINTS + 1), self._states)(
+            (times - self.before) / (self.time - self.before)
+        )
+
+    def _take(self, limit: float) -> None:
         """Where CVODES fails, shorter steps find the time at which it does."""
         stride = _STRIDE * self._duration
         while True:

@@ -71,6 +71,9 @@ class Driver:
             if on_grid:
                 index = last
                 self._visit(index, state, planner)
+        if planner is not None:
+            # This plans nothing: it checks the last step against what the signals did in it.
+            planner.decide(float(grid[-1]), state[system.program.seen].copy())
 
     def _visit(self, index: int, state: Floats, planner: Any) -> None:
         system, time = self._system, float(self._schedule.times[index])

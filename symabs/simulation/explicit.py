@@ -129,7 +129,8 @@ class Explicit:
         # The extrapolation from the two estimates holds only where the solution is smooth.
         error = high * (high / math.hypot(high, 0.1 * low)) if high and not self._system.program.kinks else high
         if self._extra:
-            error = max(error, self._backend.errors(_INTERPOLATION, rows[self._used], self._new)[0])
+            # This one is relative to the old state, or a step across a pole would excuse itself by its size.
+            error = max(error, self._backend.errors(_INTERPOLATION, rows[self._used], rows[tableau.start])[0])
         return step * error / self._tolerance
 
     def accept(self) -> None:

@@ -24,6 +24,8 @@ _MIDDLE = float(_NODES[1:3].mean())
 _MOST_ITERATIONS = 8
 # What Newton's method may leave, as a share of the tolerance.
 _CONVERGED = 0.02
+# The factor by which the stiffness may fade within a step, and the error that is reported if it fades by more.
+_MOST_OVERSTATED, _FADED = 4.0, 100.0
 
 
 def _values(shares: Any) -> Floats:
@@ -80,11 +82,21 @@ class Implicit:
             if not math.isclose(step, self._factored_for, rel_tol=1e-3):
                 self._solvers = []
                 self._solvers, self._factored_for = [self._linear.solver(shift / step) for shift in _SHIFTS], step
-            if self._newton(time, step, scale):
-                break
+            error = self._estimate(time, step, scale) if self._newton(time, step, scale) else math.inf
+            if 1 < error < math.inf:
+                return error
+            if error <= 1:
+                # Corrections and errors are both divided by the stiffness. If it has faded, they only look small.
+                np.add(self.state, self._trial[-1], out=self._system.state)
+                self._system.set_time(time + step)
+                if (excess := self._linear.overstatement(_SHIFTS[0] / step)).max() <= _MOST_OVERSTATED:
+                    return error
+                self._error, error = excess, _FADED
             if self._fresh:
-                return math.inf
+                return error
             self._outdated = True
+
+    def _estimate(self, time: float, step: float, scale: Floats) -> float:
         start_slope, middle, middle_slope = (weights @ self._trial for weights in _TESTS)
         inside = self._system.rates_at(time + _MIDDLE * step, self.state + middle) - middle_slope / step
         errors = np.abs([self._solvers[0](0.3 * (self._rate - start_slope / step)), self._solvers[0](inside)])

@@ -15,6 +15,7 @@ from symabs._values import Floats
 from symabs.simulation.backends import FLOOR
 from symabs.simulation.explicit import EIGHTH, THIRD, Explicit
 from symabs.simulation.implicit import Implicit
+from symabs.simulation.switches import Switches
 from symabs.simulation.system import StalledError, System
 
 # The share of the tolerance that one step may use. Errors add up, and those inside a step are larger.
@@ -41,6 +42,7 @@ class Integrator:
         self._system, self._tolerance, self._duration = system, max(_SHARE * tolerance, 1e-13), duration
         self._high, self._low = (Explicit(system, self._tolerance, tableau) for tableau in (EIGHTH, THIRD))
         self._implicit: Implicit | None = None
+        self._switches = Switches(system, tolerance, duration)
         self.method: Explicit | Implicit = self._high
         self._next: Explicit | Implicit | None = None
         self.before = self.time = 0.0
@@ -66,6 +68,19 @@ class Integrator:
 
     def advance(self, limit: float) -> None:
         """Take one step, at most to `limit`. Raises StalledError."""
+        start, first = self.time, self.method.state.copy() if self._switches else None
+        step = self._take(limit)
+        while first is not None:
+            method = self.method
+            if (end := self._switches.hidden(start, self.time, first, method.state, method.at)) is None:
+                break
+            self.time, self._step = start, step
+            method.restart(start, first)
+            step = self._take(end)
+        self._consider(step, limit)
+
+    def _take(self, limit: float) -> float:
+        """Attempt steps until one is accurate, and return its length."""
         time, rejected = self.time, False
         least = 4 * math.ulp(max(time, 1e-15 * self._duration))
         while True:
@@ -96,7 +111,7 @@ class Integrator:
             self._step = max(self._step, wanted)
         if self._restarted:
             self._opening, self._restarted = self._step, False
-        self._consider(step, limit)
+        return step
 
     def _may_force(self, error: float) -> bool:
         """A jump, or a transient shorter than the clock can tell, is passed in the shortest step there is."""

@@ -37,17 +37,24 @@ class Linearisation:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._matrix: Any = None
+        self._pulls = np.zeros(0)
         self.factored: bool | None = None
 
     def update(self) -> None:
         """Differentiate at the backend's pool."""
-        if self._backend.program.size <= _MOST_DENSE:
-            self._matrix = _dense_jacobian(self._backend)
-            return
-        matrix = jacobian(self._backend)
-        self._matrix = matrix.tocsc()
-        if self.factored is None:
-            self.factored = matrix.shape[0] <= _ALWAYS_FACTORED or _stays_sparse(matrix)
+        matrix = self._differentiate()
+        self._matrix, self._pulls = matrix, _pulls(matrix)
+        if sparse.issparse(matrix):
+            self._matrix = matrix.tocsc()
+            if self.factored is None:
+                self.factored = matrix.shape[0] <= _ALWAYS_FACTORED or _stays_sparse(matrix)
+
+    def overstatement(self, shift: float) -> Floats:
+        """For each state, by what factor shift − J is stiffer than it would be at the backend's pool."""
+        return ((self._pulls + shift) / (_pulls(self._differentiate()) + shift)).max(axis=0)
+
+    def _differentiate(self) -> Any:
+        return (_dense_jacobian if self._backend.program.size <= _MOST_DENSE else jacobian)(self._backend)
 
     def solver(self, shift: complex) -> Solve:
         size = self._matrix.shape[0]
@@ -75,6 +82,11 @@ class Linearisation:
             return solution * np.nan if failed else solution
 
         return solve
+
+
+def _pulls(matrix: Any) -> Floats:
+    """How strongly each rate depends on its own state, and on all."""
+    return np.array([np.abs(matrix.diagonal()), abs(matrix).sum(axis=1)])
 
 
 def jacobian(backend: Backend) -> sparse.csr_array:

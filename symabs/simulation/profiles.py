@@ -4,6 +4,7 @@ Each piece is grown for as long as one polynomial follows the function. Where it
 or a kink, bisection finds that time to the last few bits, and the integrator restarts there.
 """
 
+import warnings
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ _MOST_SLIVERS = 50
 # A function is refused once this many pieces in a row are, on average, under a millionth of the duration.
 _CROWD = 300
 _BATCH = 1_000_000
+# The most numbers kept in pieces ahead of the integrator, and the most probes and values at them in a closer look.
+_MOST_AHEAD, _MOST_PROBES, _MOST_PROBED = 5e6, 1e6, 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,11 @@ def resolution(duration: float) -> float:
     return 4 * float(np.spacing(duration))
 
 
+def evenly(duration: float, count: int) -> Floats:
+    """A little over `count` even times. Their spacing is irrational, so no round period keeps in step with them."""
+    return duration * np.arange(0, 1, 1.25 * (3 - 5**0.5) / count)
+
+
 def _equal(first: Floats, second: Floats) -> bool:
     return first.tobytes() == second.tobytes()
 
@@ -48,8 +56,9 @@ def _equal(first: Floats, second: Floats) -> bool:
 class Profile:
     """`width` values over the times from 0 to `duration`: constants, or a function of time.
 
-    A function is evaluated at all `probes`, so a pulse is found if it holds one of them. It must
-    return `width` checked values, or one for all.
+    A function is evaluated at all `probes`, so a pulse is found if it holds one of them. If anything that short
+    is found, it is probed ever more closely until nothing new turns up. It must return `width` checked values, or
+    one for all.
     """
 
     def __init__(self, what: str, source: Floats | Callable[[float], Floats], probes: Floats) -> None:
@@ -57,20 +66,13 @@ class Profile:
         self._duration, self.varies = float(probes[-1]), callable(source)
         self._scale: Floats = np.zeros(1)
         self._starts: deque[float] = deque(maxlen=_CROWD)
+        self._ahead: deque[Piece] = deque()
         if callable(source):
-            earlier, changes = None, []
-            for index, time in enumerate(probes.tolist()):
-                values = source(time)
-                if earlier is None or not _equal(values, earlier):
-                    self._scale, earlier = np.maximum(self._scale, np.abs(values)), values
-                    changes.append(index)
-            # The probes whose value is not that of the one before.
-            self._changes = np.array([*changes, len(probes)])
+            self._probe(source)
             self.width = len(self._scale)
-            self._piece = self._grow(0.0, self._duration)
         else:
             self.width = len(source)
-            self._piece = Piece(0.0, self._duration, source[None])
+            self._ahead.append(Piece(0.0, self._duration, source[None]))
 
     def __call__(self, time: float) -> Floats:
         """The exact values at one time."""
@@ -81,17 +83,78 @@ class Profile:
 
     def piece_from(self, time: float) -> Piece:
         """The piece that holds just after `time`. Times must not decrease from call to call."""
-        tiny = resolution(self._duration)
-        while self._piece.end <= time + 2 * tiny and self._piece.end < self._duration:
-            self._piece = self._grow(self._piece.end, self._piece.end - self._piece.start)
-            self._starts.append(self._piece.start)
-            if len(self._starts) == _CROWD and self._starts[-1] - self._starts[0] < 1e-6 * _CROWD * self._duration:
-                raise InputError(
-                    f"{self.what} steps or turns {_CROWD} times between t = {self._starts[0]:.9g} and "
-                    f"{self._starts[-1]:.9g}, too often to follow for the whole run. Do not round its values or "
-                    "compute them in single precision."
-                )
-        return self._piece
+        tiny, ahead = resolution(self._duration), self._ahead
+        if not ahead:
+            self._survey()
+        while ahead[0].end <= time + 2 * tiny and ahead[0].end < self._duration:
+            if len(ahead) == 1:
+                ahead.append(self._after(ahead[0]))
+            ahead.popleft()
+        return ahead[0]
+
+    def _probe(self, source: Callable[[float], Floats]) -> None:
+        earlier, changes = None, []
+        for index, time in enumerate(self._probes.tolist()):
+            values = source(time)
+            if earlier is None or not _equal(values, earlier):
+                self._scale, earlier = np.maximum(self._scale, np.abs(values)), values
+                changes.append(index)
+        # The probes whose value is not that of the one before.
+        self._changes = np.array([*changes, len(self._probes)])
+
+    def _survey(self) -> None:
+        """Grow the pieces of the whole run, as far as they fit in memory."""
+        ahead, count = self._ahead, len(self._probes)
+        while True:
+            ahead.clear()
+            self._starts.clear()
+            ahead.append(self._grow(0.0, self._duration))
+            room = _MOST_AHEAD
+            while ahead[-1].end < self._duration:
+                if (room := room - ahead[-1].coefficients.size) < 0:
+                    return
+                ahead.append(self._after(ahead[-1]))
+            # One pulse as short as the gaps between the probes suggests that others lie in those gaps.
+            if min(piece.end - piece.start for piece in ahead) > 1.01 * np.diff(self._probes).max():
+                return
+            count = 4 * count + 1
+            if self._holds(closer := evenly(self._duration, count)):
+                return
+            if count > min(_MOST_PROBES, _MOST_PROBED / self.width):
+                warnings.warn(f"{self.what} has pulses too short to be all found. Lower `step`.", stacklevel=2)
+                return
+            self._probes = np.union1d(self._probes, closer)
+            self._probe(self)
+
+    def _holds(self, times: Floats) -> bool:
+        """Whether the pieces meet the function at these times."""
+        margin = 1000 * resolution(self._duration)
+        for piece in self._ahead:
+            inside = times[np.searchsorted(times, piece.start + margin) : np.searchsorted(times, piece.end - margin)]
+            if not self._meets(piece, inside, 100 * TOLERANCE * self._scale.clip(abs(piece.coefficients).sum(axis=0))):
+                return False
+        return True
+
+    def _meets(self, piece: Piece, times: Floats, allowed: Floats) -> bool:
+        middle, half = (piece.start + piece.end) / 2, (piece.end - piece.start) / 2
+        batch = max(1, min(64, _BATCH // self.width))
+        for first in range(0, len(times), batch):
+            angles = np.arccos(np.clip((times[first : first + batch] - middle) / half, -1, 1))
+            fitted = np.cos(np.outer(angles, np.arange(len(piece.coefficients)))) @ piece.coefficients
+            if (np.abs(fitted - self._values(times[first : first + batch])) > allowed).any():
+                return False
+        return True
+
+    def _after(self, piece: Piece) -> Piece:
+        piece = self._grow(piece.end, piece.end - piece.start)
+        self._starts.append(piece.start)
+        if len(self._starts) == _CROWD and self._starts[-1] - self._starts[0] < 1e-6 * _CROWD * self._duration:
+            raise InputError(
+                f"{self.what} steps or turns {_CROWD} times between t = {self._starts[0]:.9g} and "
+                f"{self._starts[-1]:.9g}, too often to follow for the whole run. Do not round its values or "
+                "compute them in single precision."
+            )
+        return piece
 
     def _grow(self, start: float, guess: float) -> Piece:
         """The longest piece from `start`, or nearly so where the function is smooth at its end."""
@@ -148,13 +211,8 @@ class Profile:
         allowed = TOLERANCE * np.maximum(self._scale, np.abs(values).max(axis=0))
         checks = np.concatenate([[start], np.clip(middle + half * _CHECKS[1:-1], start, end), [end]])
         probes = self._probes[np.searchsorted(self._probes, since, "right") : np.searchsorted(self._probes, end)]
-        batch = max(1, min(64, _BATCH // self.width))
-        for times in (checks, *(probes[first : first + batch] for first in range(0, len(probes), batch))):
-            angles = np.arccos(np.clip((times - middle) / half, -1, 1))
-            fitted = np.cos(np.outer(angles, np.arange(TERMS))) @ coefficients
-            if (np.abs(fitted - self._values(times)) > allowed).any():
-                return None
-        return coefficients
+        piece = Piece(start, end, coefficients)
+        return coefficients if self._meets(piece, checks, allowed) and self._meets(piece, probes, allowed) else None
 
     def _values(self, times: Floats) -> Floats:
         return np.array([self(time) for time in times.tolist()])

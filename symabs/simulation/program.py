@@ -105,15 +105,21 @@ class Program:
         }
         self.outputs_are_states = all(tuple(b.agent.outputs.values()) == b.agent.states for b in loop.blocks)
         self.held = self._reserve(self.counts["inputs"] if wiring.held else 0)
+        self._small_values: dict[sp.Symbol, Any] = {}
         self.model = self._small_model(loop, wiring.steering)
         self.shared = self._reserve(self.model.nnz_out(1))
         self.routines: dict[str, list[Routine]] = {job: [] for job in ("send", "rates", "inputs", "outputs")}
         self._lower(loop, wiring)
 
         own = tuple(loop.guide.model.dynamics.values()) + tuple(map(sp.S, loop.guide.shared)) if loop.guide else ()
+        self.small_expressions = own
         moving = (*self.routines["send"], *self.routines["rates"])
         self.jumps = any(part.has(*_JUMPS) for part in (*own, *moving))
         self.kinks = self.jumps or any(part.has(*_KINKS) for part in (*own, *moving))
+
+    def small_function(self, expressions: Sequence[sp.Expr]) -> Any:
+        """Expressions in the small model's variables, as a function of the arguments of `model`."""
+        return ca.Function("small", self.model.sx_in(), [_column(casadi_expressions(expressions, self._small_values))])
 
     def _reserve(self, count: int) -> slice:
         self.length += count
@@ -139,6 +145,7 @@ class Program:
             inputs = [given("inputs", *places[i]) for i in range(len(model.inputs))]
         values = {x: state[i] for i, x in enumerate(model.states)} | dict(zip(model.inputs, inputs, strict=True))
         values |= {sp.Symbol(name): given(role, name) for role, name in self.given if role == "signals"} | values
+        self._small_values = values
         rates, shared, outputs = (
             casadi_expressions(part, values)
             for part in (model.dynamics.values(), loop.guide.shared, model.outputs.values())

@@ -8,6 +8,7 @@ import numpy as np
 
 from symabs._values import Floats, Ints, number
 from symabs.errors import InputError
+from symabs.simulation.profiles import evenly
 
 # A specification is judged at least this often per step of the controller.
 _JUDGED_PER_DECISION = 10
@@ -33,7 +34,7 @@ class Schedule:
     def probes(self, width: int) -> Floats:
         """Where a function of time is looked at: all of `times`, and evenly between. Fewer for a wide one."""
         count = int(np.clip(2e7 // max(width, 1), 100, _PROBES))
-        return np.union1d(self.times, np.linspace(0, self.times[-1], count + 1))
+        return np.union1d(self.times, evenly(self.times[-1], count))
 
 
 def make_schedule(

@@ -8,6 +8,7 @@ from symabs._values import Floats, rounded_down
 from symabs.certification.base import Region
 from symabs.certification.refinement import Refinement
 from symabs.errors import InputError
+from symabs.simulation.backends import FLOOR
 from symabs.simulation.coverage import departure, outside
 from symabs.simulation.hardware import Hardware
 from symabs.simulation.integrator import Integrator
@@ -35,14 +36,13 @@ class Watch:
     ) -> None:
         self._loop, self._system, self._region, self._hardware = loop, system, region, hardware
         self._slack = max(_SLACK, tolerance)
-        self._domain: list[tuple[slice, float, float, float]] = []
+        self._domain: list[tuple[slice, Floats, Floats]] = []
         start = 0
         for block in loop.blocks:
             for x in block.agent.states:
-                low, high = block.agent.range_of(x)
-                if finite := [abs(end) for end in (low, high) if np.isfinite(end)]:
-                    room = self._slack * (max(finite) + 0.1)
-                    self._domain.append((slice(start, start + len(block.members)), low, high, room))
+                if np.isfinite(ends := np.array(block.agent.range_of(x), dtype=float)).any():
+                    widened = ends + [-self._slack, self._slack] * (np.abs(ends) + FLOOR)
+                    self._domain.append((slice(start, start + len(block.members)), ends, widened))
                 start += len(block.members)
         self._inside_region = region is not None and loop.guide is not None
         self.covered_until: float | None = None
@@ -145,15 +145,15 @@ class Watch:
 
     def _beyond(self, states: Floats) -> np.ndarray:
         beyond = np.zeros(len(states), dtype=bool)
-        for part, low, high, room in self._domain:
-            beyond |= (states[:, part].min(axis=1) < low - room) | (states[:, part].max(axis=1) > high + room)
+        for part, _, (low, high) in self._domain:
+            beyond |= (states[:, part].min(axis=1) < low) | (states[:, part].max(axis=1) > high)
         return beyond
 
     def _trespasser(self, state: Floats) -> tuple[str, str, float, float, float]:
         found = []
-        for part, low, high, room in self._domain:
-            excess = np.maximum(low - state[part], state[part] - high) - room
-            found.append((excess.max(), part.start + int(excess.argmax()), low, high))
+        for part, ends, (low, high) in self._domain:
+            excess = np.maximum(low - state[part], state[part] - high)
+            found.append((excess.max(), part.start + int(excess.argmax()), *ends.tolist()))
         _, index, low, high = max(found)
         return *owner(self._loop, "states", index), float(state[index]), low, high
 
