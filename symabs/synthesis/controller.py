@@ -91,8 +91,9 @@ class Controller(Shown):
     def plan(self, initial: Any, *, duration: float | None = None, signals: Any = None) -> Plan:
         """One plan for a whole run, made at once and with every signal forecast.
 
-        `initial` is the small model's state, as a sequence or a mapping by name. `duration` is by default the
-        horizon, or the formula's last deadline if that is later.
+        `initial` is the small model's state, as a sequence or a mapping by name. An agent's state as a key sets it
+        in all groups, with one number or a mapping by group. `duration` is by default the horizon, or the formula's
+        last deadline if that is later.
         """
         steps: float = max(self.horizon, lead(self._problem.demand, self.step))
         if duration is not None:
@@ -100,11 +101,7 @@ class Controller(Shown):
         if steps != int(steps) or steps > MAX_STEPS:
             raise InputError(f"A plan must last a whole number of steps up to {MAX_STEPS}, not {steps:g}.")
         if isinstance(initial, Mapping):
-            names = [state.name for state in self.model.states]
-            given = by_name(initial, names, "initial")
-            if missing := [name for name in names if name not in given]:
-                raise InputError(f"initial lacks {listing(missing)}.")
-            initial = [given[name] for name in names]
+            initial = _small_state(self.subject, self.model, initial)
         return whole_plan(replace(self, forecast=self.signal_names).start(signals, steps * self.step), initial)
 
     def judge(self, time: Any, lowest: Any, highest: Any, signals: Any) -> Verdict:
@@ -137,16 +134,6 @@ class Controller(Shown):
             return values, piece.strict
 
         return evaluate(normal_form(self.specification, linear_predicate), slack, outside, length, step)
-
-    def targets(self) -> Mapping[str, tuple[float, ...]]:
-        """The constant thresholds that the formula puts on single variables, in rising order."""
-        found: dict[str, set[float]] = {}
-        for piece in nodes(normal_form(self.specification, linear_predicate)):
-            if isinstance(piece, Linear) and len(piece.weights) == 1 and not piece.curved:
-                [(name, weight)] = piece.weights.items()
-                if name not in self.signal_names:
-                    found.setdefault(name, set()).add(float(-piece.constant / weight))
-        return FrozenMap({name: tuple(sorted(values)) for name, values in found.items()})
 
     def __repr__(self) -> str:
         return f"Controller({str(self.specification)!r}, step={self.step:g}, horizon={self.horizon})"
@@ -219,6 +206,26 @@ def synthesize(
     )
     settings = (step, int(steps), names, forecast, FrozenMap(rates), cost, bool(soft))
     return Controller(subject, model, spec, *settings, _problem=problem)
+
+
+def _small_state(subject: Certificate | Agent, model: Agent, initial: Mapping[Any, Any]) -> list[Any]:
+    """The model's state from a mapping. A key such as `north.x` goes before `x`, which stands for every group's."""
+    names = [state.name for state in model.states]
+    guide = subject.refinement.guide if isinstance(subject, Certificate) else None
+    columns = dict(zip(guide.layout["states"].names, guide.layout["states"].index.T, strict=True)) if guide else {}
+    given = by_name(initial, [*names, *columns], "initial")
+    for column in columns.keys() & given.keys() - set(names):
+        value, groups = given[column], [str(group) for group in guide.groups] if guide else []
+        if hasattr(value, "items"):
+            values = by_name({str(group): item for group, item in value.items()}, groups, f"initial {column}")
+        else:
+            values = dict.fromkeys(groups, number(value, f"The groups' initial {column}"))
+        for group, index in zip(groups, columns[column], strict=True):
+            if index >= 0 and group in values:
+                given.setdefault(names[index], values[group])
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"initial lacks {listing(missing)}.")
+    return [given[name] for name in names]
 
 
 def _shares(guide: Any, model: Agent) -> Floats:

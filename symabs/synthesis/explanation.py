@@ -1,7 +1,7 @@
 """Why there is no plan: the earliest time by which the demands conflict, and a least set of them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +15,10 @@ from symabs.synthesis.plant import NonlinearPlant
 from symabs.synthesis.search import Attempt, Search
 
 
-def conflict(search: Search, owed: Circuit, root: int, steps: int, specification: str) -> SynthesisError:
-    """The error for a step without a plan."""
+def conflict(
+    search: Search, owed: Circuit, root: int, steps: int, specification: str, names: Sequence[str]
+) -> SynthesisError:
+    """The error for a step without a plan. `names` are the states'."""
     problem, now, step = search.problem, search.now, search.problem.plant.step
 
     def fails(attempt: Attempt) -> bool:
@@ -45,6 +47,15 @@ def conflict(search: Search, owed: Circuit, root: int, steps: int, specification
     if not culprits:
         text = f"The specification is infeasible: no plan from time {now * step:g} meets `{specification}`"
         return InfeasibleError(f"{text}, whatever the inputs.{advice(search, [], search.final)}")
+    involved = [c for c in nodes(problem.demand) if isinstance(c, Condition) and c.text in culprits]
+    if high == now == 0 and involved and not any(c.jumps or c.signals for c in involved):
+        used = np.flatnonzero(np.any([c.state for c in involved], axis=0)).tolist()
+        if used and fails(replace(early, tightened=False, slack=0.0)):
+            values = listing(f"{names[i]} = {search.state[i]:.6g}" for i in used)
+            return InfeasibleError(
+                f"The specification is infeasible: {quoted(culprits)} must hold at time 0, but the run starts at "
+                f"{values}. Start elsewhere, or give the formula time, as in `always[a,b]` or `eventually[0,b]`."
+            )
     text = f"The specification is infeasible: no plan from time {now * step:g} meets "
     if problem.curved:
         text = f"The specification seems infeasible: no plan was found from time {now * step:g} that meets "

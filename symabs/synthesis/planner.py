@@ -119,7 +119,8 @@ class Planner:
         if undecided:
             hint = " A nonlinear model may also need a shorter step." * self._problem.curved
             raise SynthesisError(f"There is no plan from time {self._now * self._step:g}. {undecided}{hint}")
-        raise conflict(self._search, *owed, steps, str(self.controller.specification))
+        names = [state.name for state in self.controller.model.states]
+        raise conflict(self._search, *owed, steps, str(self.controller.specification), names)
 
     def _lengthened(self, demands: Owed, steps: int, attempt: Attempt) -> tuple[Found | None, int]:
         """A plan and its length, which is doubled while a goal without a deadline may be too far for it."""

@@ -155,7 +155,6 @@ def test_the_judge_takes_the_worst_agent():
     controller = sa.synthesize(pair(), "always (not (a.x > 3) and abs(a.x - b.x) <= 4)", step=1, horizon=3)
     verdict = controller.judge([0, 0.3], {"a.x": [0, 0], "b.x": [-2, 1]}, {"a.x": [2.5, 2], "b.x": [0, 1]}, {})
     assert (verdict.satisfied, verdict.robustness) == (False, -0.5)
-    assert dict(controller.targets()) == {"a.x": (3,)}
 
 
 def test_big_m_follows_the_state(drive):
@@ -176,7 +175,7 @@ def test_a_sympy_cost_is_tracked(drive):
             r"meets `a.x >= 3` and `a.u <= 1 \(operating region\)` together up to time 2. The tightening is not",
         ),
         ("always[3,4] (1 <= b.x <= 1.9)", r"`b.x <= 1.9` and `1 <= b.x` together up to time 3. The tightening is the"),
-        ("always a.x >= 7", "`a.x >= 7` up to time 0"),
+        ("always a.x >= 7", "`a.x >= 7` must hold at time 0, but the run starts at a.x = 0"),
     ],
 )
 def test_infeasibility_names_its_cause(spec, message):
