@@ -187,6 +187,8 @@ def _input_ranges(input_bound: Any, names: tuple[str, ...], limits: Floats, spre
     A magnitude that fits their limits on one side only, as for a heater, is cut to them on the other.
     """
     ranges = []
+    if len(names) == 1 and isinstance(input_bound, tuple) and len(input_bound) == 2:
+        raise InputError(f"input_bound takes a range by name, as in {{{names[0]!r}: {input_bound!r:.60}}}.")
     for (value, what), members in zip(_each(input_bound, "input_bound", names, None), spread.T != 0, strict=True):
         if isinstance(value, list | tuple) or np.ndim(value):
             low, high = span(value, what)

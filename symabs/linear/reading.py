@@ -13,8 +13,8 @@ from symabs.errors import InputError, ModelError
 from symabs.model import Agent, Network
 from symabs.proof.linear_system import MOST_STATES, ROLES, Matrices, require_modest
 
-_MASS_KEYS, _PERIOD_KEYS = ("E", "M"), ("Ts", "dt")
-_DELAY_KEYS = ("InputDelay", "OutputDelay", "InternalDelay")
+_MASS_KEYS, _PERIOD_KEYS = ("E", "M"), ("ts", "dt")
+_DELAY_KEYS = ("inputdelay", "outputdelay", "internaldelay", "iodelay")
 
 
 def read_system(system: Any) -> Matrices | Network:
@@ -111,20 +111,31 @@ def _of_mapping(content: Mapping[Any, Any], source: str) -> Matrices:
         values = (content[name] for name in names if content.get(name) is not None)
         return [value for value in values if sparse.issparse(value) or np.size(value)]
 
+    def in_any_case(names: Any) -> list[Any]:
+        return [key for key in content if str(key).lower() in names]
+
     lower = "A" not in content and "a" in content
     A, B, C = (present([name.lower() if lower else name]) for name in "ABC")
     if missing := [name for name, found in zip("ABC", (A, B, C), strict=True) if not found]:
         raise InputError(f"{source} has no matrix {listing(missing)}. It holds: {listing(content) or 'nothing'}.")
-    for period in present(_PERIOD_KEYS):
+    for period in present(in_any_case(_PERIOD_KEYS)):
         _require_continuous(read_matrix(period, "The sampling time").flat[0])
     masses = present([*_MASS_KEYS, *(key.lower() for key in _MASS_KEYS[:1] if lower)])
     if len(masses) > 1:
         raise InputError(f"{source} holds both E and M. Pass (A, B, C, D, E) to say which is the mass matrix.")
-    for name in _DELAY_KEYS:
+    for name in in_any_case(_DELAY_KEYS):
         if any(read_matrix(delay, name).any() for delay in present([name])):
             raise ModelError(f"{source} has an {name}, and symabs bounds systems without delays. Give it states.")
     feedthroughs = [D for D in present("Dd" if lower else "D") if read_matrix(D, "The feedthrough D").any()]
-    return matrices(A[0], B[0], C[0], feedthroughs[0] if feedthroughs else None, masses[0] if masses else None)
+    system = matrices(A[0], B[0], C[0], feedthroughs[0] if feedthroughs else None, masses[0] if masses else None)
+    # Beside capitals, these may be other variables of a workspace. To pass over one that fits could change the system.
+    square, direct = system.A.shape, (len(system.C), system.B.shape[1])
+    for name, shape in {"m": square, **({} if lower else {"e": square, "d": direct})}.items():
+        for value in present([name]):
+            if np.prod(np.shape(value)) == np.prod(shape) and read_matrix(value, name).any():
+                role = "feedthrough D" if name == "d" else "mass matrix E"
+                raise InputError(f"{source} holds {name}, which may be the {role}. Pass (A, B, C, D, E) to say.")
+    return system
 
 
 def _of_object(system: Any) -> Matrices:
