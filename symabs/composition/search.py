@@ -77,13 +77,15 @@ class _Search:
         tubes, ceiling, best = [_first_tube(part) for part in parts], 1.0, None
         advice = f"{remedies(self.wishes)}, or narrow `operating`."
         failure = CertificationError(f"the error feeds its own growth. {advice}", "tube")
-        narrowed = 0
+        narrowed, ledger = 0, None
         for _ in range(_MOST_ROUNDS):
             try:
                 ledger = self._ledger(tubes, ceiling)
             except CertificationError as error:
                 if best or narrowed == 2:
-                    failure = error
+                    # If a narrower tube was stable, the cause is that the errors outgrew it.
+                    grew = ledger and error.condition in ("stable error", "dissipation inequality")
+                    failure = failure if grew else error
                     break
                 # A narrower tube may keep clear of what went wrong.
                 pairs = zip(parts, tubes, strict=True)

@@ -1,5 +1,6 @@
 """The search for quadratic storage functions and supply rates: one LMI over all the subsystems, for each η."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -226,11 +227,13 @@ class _Unknowns:
         defect = 0.0 if self.defect is None else max(float(self.defect), 0.0) / weight
         found = QuadraticStorage(supply, system.tube, metric, self.rate, slopes, mismatches, defect)
         size = (metric**2).sum() / self.rate
-        for room, floor in ((_ROOM, 1e-13), (_ROOM, 1e-10), (_ROOM, 1e-8), (10 * _ROOM, 1e-6), (50 * _ROOM, 1e-4)):
+        # A greater τ costs room as well, which the decay can't make up where a slope in a varies.
+        steps = (_ROOM, 1e-13), (_ROOM, 1e-10), (_ROOM, 1e-8), (10 * _ROOM, 1e-6), (50 * _ROOM, 1e-4)
+        for (room, floor), swell in itertools.product(steps, (0.05, 0.0)):
             candidate = replace(
                 found,
                 decay_rate=self.rate * (1 - room),
-                slope_weights=slopes * (1 + room / 20) + floor * size,
+                slope_weights=slopes * (1 + swell * room) + floor * size,
                 mismatch_weights=mismatches * (1 + room),
                 input_weight=defect * (1 + room) + floor * size,
             )

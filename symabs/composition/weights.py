@@ -9,6 +9,7 @@ import sympy as sp
 from scipy import linalg
 
 from symabs._values import Floats, listing
+from symabs.composition.subsystem import floats, simple
 from symabs.errors import CertificationError
 from symabs.proof.composition import Assembly
 
@@ -18,9 +19,19 @@ _MOST_WEIGHT = 1e6
 
 def nearest_coupling(assembly: Assembly) -> sp.Matrix:
     """Problem 2: the M̂ that makes ‖WMH − ŴM̂‖_F least, in exact arithmetic."""
-    nominal = [part.W_hat.pinv() if all(part.W_hat.shape) else part.W_hat.T for part in assembly.parts]
-    back = sp.diag(*nominal, cls=sp.SparseMatrix)
+    back = sp.diag(*(_pseudo_inverse(part.W_hat) for part in assembly.parts), cls=sp.SparseMatrix)
     return back * assembly.diagonal("W") * assembly.coupling * assembly.diagonal("H")
+
+
+def _pseudo_inverse(matrix: sp.Matrix) -> sp.Matrix:
+    """Exact, unless rounding alone keeps the matrix from being singular: its exact inverse would be huge."""
+    if not all(matrix.shape):
+        return matrix.T
+    values = floats(matrix)
+    scaled = values / np.maximum(abs(values).max(axis=0), 1e-300)
+    if np.linalg.matrix_rank(scaled, 1e-11) < matrix.rank():
+        return simple(linalg.pinv(values, rtol=1e-11))
+    return matrix.pinv()
 
 
 def minimise(problem: Any, cost: Any, accuracy: float = 1e-8) -> bool:

@@ -311,3 +311,10 @@ def test_a_falling_rho_is_not_taken_at_the_norm_of_all_inputs():
     certificate = sa.compose([subsystem] * 2, [])
     # At zero error V and its rate are 0, also where both inputs are 1.
     assert certificate.rho.subs(s, 2**0.5) + certificate.Delta >= 0
+
+
+def test_a_fit_that_only_rounding_keeps_regular_gives_a_modest_coupling():
+    system = sa.Agent({x: -3 * x + w + v / 7, y: -3 * y + v}, coupled={w: x, v: y}, outputs=[x])
+    model = sa.Agent({x: -3 * x + u / sp.pi + z / sp.E}, coupled={u: x, z: x})
+    certificate = sa.compose([sa.Subsystem(system, model, operating={x: (-1, 1)})], [[0.1, 0.2], [0.3, 0]])
+    assert abs(certificate.abstract_coupling).max() < 1 and certificate.bound < 0.1
