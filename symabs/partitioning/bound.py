@@ -2,7 +2,8 @@
 
 The multilevel search proposes partitions, for a sum of squares that adds the scatter of the agents' drifts to the
 residual at several weights. The best of them are then annealed on the estimate itself, through a high norm of the
-agents' errors, since their maximum alone is blind to all agents but one.
+agents' errors, since their maximum alone is blind to all agents but one. The errors count from just below the floor
+that no grouping passes, or else a high floor would flatten all differences.
 """
 
 import math
@@ -29,6 +30,7 @@ def search_for_bound(search: Search, estimate: Estimate, random: np.random.Gener
     features = estimate.drift / math.sqrt(estimate.drift.shape[1])
     features = features / push if push else features / (abs(features).max() or 1.0) * 1e3
     proposals = [search.labels]
+    search.offer(search.labels)
     for weight in _DRIFT_WEIGHTS if estimate.by_group and features.any() else (0.0,):
         if search.finished:
             return
@@ -48,8 +50,8 @@ def search_for_bound(search: Search, estimate: Estimate, random: np.random.Gener
     per_move = count * (2 * groups + 3 * columns) + lower.nnz + upper.nnz + groups**2
     choices = len(problem.free) * groups
     moves = int(min(_WORK_PER_ROUND / per_move, _MOVES_PER_CHOICE * choices))
-    # With few moves to an agent there is no time to cool.
-    heat = 0.03 * moves / (_MOVES_PER_CHOICE * choices)
+    # An excess over a high floor varies widely, and takes more heat. With few moves there is no time to cool.
+    heat = (0.03 + 0.12 * estimate.floor / (search.cost or 1.0)) * moves / (_MOVES_PER_CHOICE * choices)
     rounds = math.ceil(effort * _ROUNDS)
     for turn in range(rounds):
         if search.finished:
@@ -63,6 +65,7 @@ def search_for_bound(search: Search, estimate: Estimate, random: np.random.Gener
             factors.perm_r.astype(np.int64),
             factors.perm_c.astype(np.int64),
             estimate.by_group,
+            0.995 * estimate.floor,
             problem.pins.copy(),
             problem.family.copy(),
             problem.group_family,
@@ -89,6 +92,7 @@ def _polish(
     row_order: Ints,
     column_order: Ints,
     by_group: bool,
+    floor: float,
     pins: Ints,
     family: Ints,
     group_family: Ints,
@@ -105,7 +109,7 @@ def _polish(
     seed: int,
     halt: Ints,
 ) -> float:
-    """Anneal the logarithm of the errors' 2^`squarings`-norm by moves and swaps. `best` gets the least maximum."""
+    """Anneal the log of the 2^`squarings`-norm of the errors above `floor`. `best` gets the least maximum."""
     np.random.seed(seed)
     start, listener, weight, link_start, neighbour, _, l_start, l_index, l_value, u_start, u_index, u_value = arrays
     strength, drift, own, middle, half, constant = tables
@@ -197,14 +201,14 @@ def _polish(
                 value -= u_value[e] * trial[u_index[e]]
             trial[u] = value / u_value[u_start[u]]
             peak = max(peak, trial[u])
-        total = 1e-300
+        total, excess = 1e-300, max(peak - floor, 1e-300)
         for u in range(count):
-            share = trial[u] / peak
+            share = (trial[u] - floor) / excess
             share = share if share > faint else 0.0
             for _ in range(squarings):
                 share *= share
             total += share
-        score = np.log(peak) + np.log(total) / (1 << squarings)
+        score = np.log(excess) + np.log(total) / (1 << squarings)
 
         if peak < least_peak:
             least_peak = peak

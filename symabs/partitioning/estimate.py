@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from symabs._values import Floats, Ints, number, span
@@ -30,6 +31,7 @@ from symabs.model.symbols import by_name
 from symabs.partitioning.partition import membership
 
 _MOST_CORNERS = 16
+_WIDEST_BAND = 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +52,16 @@ class Estimate:
     constant: Floats
     decay: sparse.csc_array
     by_group: bool
+    diffusive: bool
 
     @cached_property
     def factors(self) -> Any:
-        return spilu(self.decay, drop_tol=1e-5, fill_factor=10, diag_pivot_thresh=0)
+        """Incomplete LU factors. Without a narrow band, as in a large random network, close ones would take minutes."""
+        rank = np.argsort(reverse_cuthill_mckee(self.decay))
+        rows, columns = self.decay.nonzero()
+        wide = abs(rank[rows] - rank[columns]).max() > _WIDEST_BAND
+        options = {"drop_tol": 1e-2, "permc_spec": "NATURAL"} if wide else {"drop_tol": 1e-5}
+        return spilu(self.decay, fill_factor=10, diag_pivot_thresh=0, **options)
 
     def errors(self, labels: Ints) -> Floats:
         """r, for each agent."""
@@ -73,6 +81,12 @@ class Estimate:
 
     def bound(self, labels: Ints) -> float:
         return float(self.errors(labels).max())
+
+    @cached_property
+    def floor(self) -> float:
+        """No labels have a smaller `bound`. A row of Ȳ that sums to zero can't cancel a drift that no group shares."""
+        drift = abs(self.drift) if self.diffusive and not self.by_group else 0.0
+        return float(self.factors.solve((drift + self.constant).max(axis=1)).max())
 
 
 def estimate_for(network: Network, operating: Any, gain: Any, spread: Any, nominal: Any) -> Estimate:
@@ -142,7 +156,8 @@ def estimate_for(network: Network, operating: Any, gain: Any, spread: Any, nomin
     distinct = np.unique(np.vstack([table[:: 1 + len(table) // 500] for table in tables]), axis=1, return_index=True)[1]
     drift, own, middle, half, constant = (np.ascontiguousarray(table[:, distinct]) for table in tables)
     decay = _decay(network.coupling, rate, slope)
-    return Estimate(network.coupling, strength, drift, own, middle, half, constant, decay, nominal != "network")
+    by_group = nominal != "network"
+    return Estimate(network.coupling, strength, drift, own, middle, half, constant, decay, by_group, network.diffusive)
 
 
 def _decay(matrix: sparse.csr_array, rate: Floats, slope: Floats) -> sparse.csc_array:

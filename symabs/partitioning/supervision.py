@@ -24,13 +24,14 @@ class Search:
     """The best partition so far and what is proved of it, shared between the search and its supervisor.
 
     `floor` is a cost that no admissible partition is below. `halt[0]` turns 1 when the search is to stop; it
-    is an array so that compiled code can watch it. `stage` and `share` are for the progress bar.
+    is an array so that compiled code can watch it. `stage` and `share` are for the progress bar. A `measure` other than
+    the residual's may be slow to set up, so the first labels count as infinitely bad until the search offers them.
     """
 
     def __init__(self, problem: Problem, labels: Ints, measure: Callable[[Ints], float] | None = None) -> None:
         self.problem = problem
         self.measure = measure or problem.cost
-        self.best = labels, self.measure(labels)
+        self.best = labels, math.inf if measure else problem.cost(labels)
         self.floor, self.proved = 0.0, False
         self.halt = np.zeros(1, dtype=np.int64)
         self.stage, self.share = "Starting", 0.0
@@ -112,7 +113,7 @@ def _progress_bar(search: Search, deadline: float, wanted: bool | None) -> Itera
             residual = math.ldexp(math.sqrt(search.cost), search.problem.exponent)
             best = f"residual {residual:.5g}" if search.measure == search.problem.cost else f"about {search.cost:.4g}"
             share = min(max(search.share, elapsed / max(deadline - start, 1e-9)), 0.999)
-            bar.update(task, description=search.stage, completed=share, best=best)
+            bar.update(task, description=search.stage, completed=share, best=best if search.cost < math.inf else "")
             bar.start()
             bar.refresh()
 

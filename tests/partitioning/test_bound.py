@@ -1,3 +1,4 @@
+import itertools
 import runpy
 from pathlib import Path
 
@@ -36,6 +37,28 @@ def test_on_the_hotel_it_beats_the_floors_and_the_least_residual(data):
     rivals = [certified(hotel, p, **TERMS).bound for p in (floors, sa.find_partition(hotel, len(floors)))]
     assert certified(hotel, aimed, **TERMS).bound < 0.7 * min(rivals)
     assert not aimed.optimal and aimed.sizes.min() >= 4
+
+
+@pytest.mark.parametrize("nominal", ["group", "network"])
+@pytest.mark.parametrize("diffusive", [True, False])
+def test_no_grouping_is_estimated_below_the_floor(nominal, diffusive):
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(6, 6))
+    matrix -= diffusive * np.diag(matrix.sum(axis=1))
+    agent = sa.Agent({x: a - x + u + w / 50 + d}, inputs=[u], coupled={w: x}, disturbances=[d], limits={d: (-0.1, 0.1)})
+    estimate = estimate_for(
+        sa.Network(agent, matrix, parameters={a: random.random(6)}), **TERMS, spread=None, nominal=nominal
+    )
+    groupings = [np.array([0, *labels]) for labels in itertools.product((0, 1), repeat=5)]
+    assert 0 < estimate.floor <= min(map(estimate.bound, groupings)) * (1 + 1e-9)
+    if diffusive or nominal == "group":
+        assert estimate.floor == pytest.approx(estimate.bound(np.arange(6)))
+
+
+def test_the_estimate_is_not_factored_before_the_time_limit_is_watched(ring, monkeypatch):
+    monkeypatch.delattr("symabs.partitioning.estimate.spilu")
+    found = sa.find_partition(ring.network, 3, objective="bound", operating={x: (16, 22)}, gain=2.5, time_limit=1e-9)
+    assert found.stopped == "time limit" and found.sizes.min() >= 3
 
 
 @pytest.mark.parametrize(
