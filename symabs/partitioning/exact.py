@@ -23,7 +23,7 @@ from symabs.partitioning.problem import Problem
 from symabs.partitioning.supervision import Search
 
 _SHARES = (0.001, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0)
-_MOST_ORDERED = 2000
+_ORDERING_WORK = 1e8
 
 
 def search_exactly(search: Search, work: float) -> None:
@@ -69,7 +69,7 @@ def _branching_order(problem: Problem) -> Ints:
     """The pinned agents, then always the one that does most to narrow the intervals of those before it."""
     links, placed = problem.links, problem.pins >= 0
     strength = links.sum(axis=1)
-    if len(problem.free) > _MOST_ORDERED:
+    if len(problem.free) * (links.nnz + len(placed)) > _ORDERING_WORK:
         return np.argsort(np.where(placed, -math.inf, -strength), kind="stable")
     order, typical = np.flatnonzero(placed).tolist(), strength.mean() or 1.0
     for _ in problem.free:

@@ -112,7 +112,8 @@ def _search_for_residual(search: Search, method: str, random: np.random.Generato
     problem = search.problem
     if method == "miqp":
         solve_miqp(search)
-    if method != "heuristic" and len(problem.free) * math.log2(problem.groups) <= _MOST_BITS_FOR_BATCHES:
+    bits = len(problem.free) * math.log2(problem.groups)
+    if method != "heuristic" and bits <= _MOST_BITS_FOR_BATCHES and problem.groups**3 <= _BATCH_WORK:
         search_in_batches(search, _BATCH_WORK)
     if search.finished:
         return
@@ -121,12 +122,9 @@ def _search_for_residual(search: Search, method: str, random: np.random.Generato
 
     if method != "miqp":
         search_in_levels(search, random, effort)
-    if not search.finished and (method in ("exact", "miqp") or (method == "auto" and _is_small(problem))):
+    small = len(problem.free) <= _MOST_FREE_FOR_EXACT
+    if not search.finished and (method in ("exact", "miqp") or (method == "auto" and small)):
         search_exactly(search, math.inf if timed or method != "auto" else effort * _EXACT_WORK)
-
-
-def _is_small(problem: Problem) -> bool:
-    return len(problem.free) <= _MOST_FREE_FOR_EXACT
 
 
 def _in_order(problem: Problem, labels: Ints) -> Ints:

@@ -1,6 +1,8 @@
 """Problem 4 as the paper states it: a mixed-integer quadratic program with big-M constraints, solved by SCIP."""
 
+import contextlib
 import itertools
+import threading
 
 import numpy as np
 
@@ -71,16 +73,20 @@ def solve_miqp(search: Search) -> tuple[Ints | None, bool]:
         labels[problem.free] = [np.argmax([model.getSolVal(solution, p) for p in member[v]]) for v in problem.free]
         return labels
 
-    def on_event(_: object, event: "scip.scip.Event") -> None:
-        if event.getType() == scip.SCIP_EVENTTYPE.BESTSOLFOUND:
-            search.offer(best())
-        if search.stopped:
-            model.interruptSolve()
+    def watch() -> None:
+        """SCIP sends no events while it presolves or runs a heuristic, so it is stopped from another thread."""
+        while not solved.wait(0.05):
+            if search.stopped:
+                with contextlib.suppress(Exception):  # Some of SCIP's stages refuse.
+                    model.interruptSolve()
 
-    events = scip.SCIP_EVENTTYPE
-    model.attachEventHandlerCallback(on_event, [events.BESTSOLFOUND, events.LPSOLVED, events.NODEFOCUSED])
-    search.stage = "Solving in SCIP"
-    model.optimizeNogil()
+    model.attachEventHandlerCallback(lambda *_: search.offer(best()), [scip.SCIP_EVENTTYPE.BESTSOLFOUND])
+    search.stage, solved = "Solving in SCIP", threading.Event()
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        model.optimizeNogil()
+    finally:
+        solved.set()
     if not model.getNSols():
         return None, False
     search.offer(best())

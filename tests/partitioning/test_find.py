@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import sympy as sp
+from scipy import sparse
 
 import symabs as sa
 
@@ -148,6 +149,19 @@ def test_ctrl_c_yields_the_best_so_far(endless, capsys):
     assert partition.stopped == "interrupt" and not partition.optimal and partition.sizes.min() >= 4
     shown = capsys.readouterr()
     assert "residual" in shown.err and not shown.out
+
+
+def test_thousands_of_pinned_groups_do_not_fill_the_memory():
+    partition = sa.find_partition(nx.cycle_graph(3002), {g: [g] for g in range(3000)}, time_limit=0.2)
+    assert partition.labels[:3000].tolist() == list(range(3000))
+
+
+def test_rounding_in_large_groups_is_no_residual():
+    count = 30_000
+    matrix = 0.1 * sparse.eye_array(count, k=count // 2) - 0.7 * sparse.eye_array(count)
+    pinned = sa.find_partition(matrix, {"a": range(count // 2), "b": range(count // 2, count)})
+    assert pinned.optimal and pinned.lower_bound == 0
+    assert sa.find_partition(matrix, 2, method="heuristic").optimal
 
 
 def test_the_table_has_each_agents_group_and_residual():
