@@ -2,7 +2,7 @@
 
 Such patterns leave no mark on the degrees or at the ends of the spectrum. But the first member of a group whose
 neighbours all have labels fixes that group's row of M̄, and from then on the rows force most labels. A depth-first
-search in breadth-first order exploits this, for a fixed number of steps. It proves nothing when it fails.
+search in breadth-first order exploits this, for a fixed number of steps.
 """
 
 import numpy as np
@@ -16,20 +16,22 @@ from symabs.partitioning.supervision import Search
 _MOST_WORK = 1.5e8
 
 
-def grown_pattern(search: Search, matrix: sparse.csr_array, pins: Ints, steps: int) -> Ints | None:
+def grown_pattern(search: Search, matrix: sparse.csr_array, pins: Ints, steps: int) -> tuple[Ints | None, bool]:
     """Labels that are equitable for the coupling or a quotient of it and keep to the pins, if some are found.
 
-    The sizes and the families are not looked at.
+    Also says whether the search ran out of choices, so that there is no use in looking further. The sizes and the
+    families are not looked at.
     """
     count, groups = len(pins), search.problem.groups
     order = csgraph.breadth_first_order(abs(matrix), int(pins.argmax()), directed=False, return_predecessors=False)
+    connected = csgraph.connected_components(matrix, connection="strong", return_labels=False) == 1
     order = np.append(order, np.setdiff1d(np.arange(count), order))
     matrix = matrix[order][:, order].tocsc()
     # The last agent that each row waits for.
     known_at = np.arange(count)
     np.maximum.at(known_at, *matrix.nonzero())
     labels, named = np.full(count, -1, dtype=np.int64), np.full(groups, -1, dtype=np.int64)
-    found = _grow(
+    placed = _grow(
         matrix.indptr.astype(np.int64),
         matrix.indices.astype(np.int64),
         matrix.data,
@@ -44,10 +46,10 @@ def grown_pattern(search: Search, matrix: sparse.csr_array, pins: Ints, steps: i
         int(min(steps, _MOST_WORK / groups / (1 + matrix.nnz / count))),
         search.halt,
     )
-    if not found:
-        return None
+    if placed < count:
+        return None, placed < 0 and connected
     named[named < 0] = np.setdiff1d(np.arange(groups), named)
-    return named[labels][np.argsort(order)]
+    return named[labels][np.argsort(order)], False
 
 
 @compiled
@@ -65,8 +67,11 @@ def _grow(
     depths: Ints,
     steps: int,
     halt: Ints,
-) -> bool:
-    """Labels are opened in order, and new ones are tried first. `named` gets the pinned group of each label."""
+) -> int:
+    """How many agents have a label in the end, or −1. `named` gets the pinned group of each label.
+
+    Labels are opened in order, and new ones are tried first.
+    """
     count, groups = rows.shape
     rise, fall = open_weights[0], open_weights[1]
     # The agent whose label opened each label, fixed its row of M̄, and gave it a pinned group.
@@ -128,4 +133,4 @@ def _grow(
         for g in range(opened):
             closed &= fixed_at[g] >= 0
         v += fits and not closed
-    return v == count and opened == groups
+    return v

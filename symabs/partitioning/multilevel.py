@@ -63,7 +63,7 @@ def search_in_levels(
             first = int(random.integers(breeding))
             second = (first + 1 + int(random.integers(max(len(population) - 1, 1)))) % len(population)
             join(cycles.crossed(population[min(first, second)][1], population[max(first, second)][1]))
-    if cycles.regular and not search.finished:
+    if cycles.patterned and not search.finished:
         search.stage = "Looking for a pattern"
         search_waves(search, random, effort)
     return [labels for _, labels in population]
@@ -80,7 +80,7 @@ class _Cycles:
         problem = search.problem
         self.search, self.problem, self.random = search, problem, random
         self.top = finest(problem, features)
-        self.regular = features is None and is_regular(problem)
+        self.patterned = features is None and is_regular(problem)
         self.apart = (problem.pins + 1) * (int(problem.family.max()) + 1) + problem.family
         self.largest_group = min(problem.max_size, len(self.top) - (problem.groups - 1) * problem.min_size)
 
@@ -98,8 +98,9 @@ class _Cycles:
             if (classes := self._classes(values)) is not None:
                 level = self.top.merged(classes)
                 yield self._descend([self.top, level], [classes], self._best_start(level, 0), 0.3)
-        if self.regular and problem.matrix.nnz <= 7 * len(self.top):
-            pattern = grown_pattern(self.search, problem.matrix, problem.pins, 300 * len(self.top))
+        if self.patterned and problem.matrix.nnz <= 7 * len(self.top):
+            pattern, hopeless = grown_pattern(self.search, problem.matrix, problem.pins, 300 * len(self.top))
+            self.patterned = not hopeless
             if pattern is not None and problem.admits(pattern):
                 yield starts.admitted(problem, pattern)
         # One plain cycle comes before the eigenvectors, so that an early stop has something good to return.

@@ -27,7 +27,8 @@ from symabs.partitioning.supervision import Search
 _MOST_DENSE = 1200
 _DENSE_WORK = 2e6
 """The sum of the squared sizes of the quotients that are decomposed."""
-_MOST_STEPS = 20_000
+_MOST_STEPS = 8_000, 20_000
+"""Of Lanczos' recurrence, without and with pins. Its cost grows with the square, and pins hint at a pattern."""
 _MOST_PRODUCTS = 3e9
 _MOST_OVERLAYS = 32
 _CLASSES_PER_GROUP = 6
@@ -52,7 +53,7 @@ def search_waves(search: Search, random: np.random.Generator, effort: float) -> 
             indicator, pins = membership(classes, _count(classes)), np.full(_count(classes), -1, dtype=np.int64)
             np.maximum.at(pins, classes, problem.pins)
             quotient = problem.matrix[np.unique(classes, return_index=True)[1]] @ indicator
-            if (labels := grown_pattern(search, quotient, pins, _GROWTH_STEPS)) is not None:
+            if (labels := grown_pattern(search, quotient, pins, _GROWTH_STEPS)[0]) is not None:
                 search.offer(labels[classes])
 
 
@@ -62,7 +63,8 @@ def _candidates(search: Search, random: np.random.Generator, effort: float) -> I
     # In a lattice or a cover, what is equitable for M̃ is so for its transpose.
     matrix = sparse.csr_array(problem.matrix + problem.matrix.T)
     matrix /= abs(matrix).sum(axis=1).max() or 1.0
-    steps = int(min(2 * count, _MOST_STEPS * math.sqrt(effort), effort * _MOST_PRODUCTS / (matrix.nnz + 4 * count)))
+    most_steps = _MOST_STEPS[len(problem.free) < count] * math.sqrt(effort)
+    steps = int(min(2 * count, most_steps, effort * _MOST_PRODUCTS / (matrix.nnz + 4 * count)))
     runs = few_valued(search, matrix, steps, random) if count > _MOST_DENSE and 4 * steps > count else ()
     agents, work, seen = np.arange(count), effort * _DENSE_WORK, set()
     coarse = (_overlays(problem, agents, map(_level_sets, vectors), _MOST_DENSE) for vectors in runs)

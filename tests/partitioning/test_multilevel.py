@@ -8,7 +8,7 @@ from scipy import sparse
 
 import symabs as sa
 from symabs.partitioning.annealing import anneal
-from symabs.partitioning.levels import finest
+from symabs.partitioning.levels import clusters, finest
 from symabs.partitioning.partition import as_network
 from symabs.partitioning.problem import read_problem
 from symabs.partitioning.starts import admitted, in_sequence
@@ -67,6 +67,17 @@ def test_a_long_ring_gives_each_gap_to_the_right_side():
     splits = [(6 + p + 3 - r, 8 + 4 - p + q, 7 + 2 - q + r) for p, q, r in itertools.product((0, 4), (0, 2), (0, 3))]
     best = max(splits, key=lambda sizes: sum(1 / size for size in sizes))
     assert sa.find_partition(nx.cycle_graph(30 * unit), pins).sizes.tolist() == [unit * size for size in best]
+
+
+def test_a_giant_cluster_leaves_what_is_cheap_to_cut_off():
+    graph = nx.grid_2d_graph(12, 12)
+    nx.set_edge_attributes(graph, 1.0, "weight")
+    nx.add_path(graph, range(8), weight=1.0)
+    graph.add_edge((5, 5), 0, weight=0.01)
+    level, random = finest(read_problem(as_network(graph), 2)), np.random.default_rng(0)
+    while len(level) > 2:
+        level = level.merged(clusters(level, np.zeros(len(level), dtype=int), 150, None, random))
+    assert sorted(level.weights) == [8, 144]
 
 
 def matched(blocks, size, random):
