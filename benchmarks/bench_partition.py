@@ -12,15 +12,19 @@ imbalance that the limits allow. There are two sets of limits: the default (at l
 and within 5 % of the mean, which is what METIS is made for. A peer's groups are brought within the limits one
 agent at a time, always by the move that adds least to ‖M̃P‖², the leading term of the squared residual.
 
-**Planted.** Ten groups of 10,000 shuffled nodes in all, one pinned agent each. The last row, stripes on a torus,
-is of the kind that no start sees: all degrees are equal, and the pattern lies deep within the spectrum.
+**Seeds.** The closest of those cases, PEGASE 13659 with 12 groups and the default limits, from four seeds.
+
+**Planted.** Ten groups of 8,000 to 10,000 shuffled nodes in all, one pinned agent each. From the ring on, all degrees
+are equal and the pattern lies deep within the spectrum. A random cover has a block for each node of its base graph
+and a random perfect matching for each edge.
 
 **Scale.** Square lattices with log-normal weights, 12 groups, each size in a new process. The default search runs
 fewer cycles on a larger network, so the ratio is also given per cycle.
 
 **Bound.** The hotel, with the limits of models/building.py and gain 2. Every bound is proved by `certify`.
 The least residual is the least found: at 68 zones it is not proved. With one nominal agent for the whole network, the
-bound is the attic's distance from that agent, which no grouping removes, so there all good groupings nearly tie.
+bound is the attic's distance from that agent, which no grouping removes: it remains with each zone as its own group.
+The floors leave the attic alone, so they keep to `min_size=1` but not to the default of 4.
 """
 
 import math
@@ -132,6 +136,12 @@ def repaired(matrix: sparse.csr_array, labels: Any, groups: int, least: int, mos
     return labels
 
 
+def best_repaired(network: sa.Network, results: Any, groups: int, least: int, most: int) -> tuple[float, float]:
+    """The least residual of a peer's variants, and that variant's time."""
+    mended = ((repaired(network.coupling, labels, groups, least, most), seconds) for seconds, labels in results)
+    return min((sa.Partition(network, labels, tuple(range(groups))).residual, seconds) for labels, seconds in mended)
+
+
 def grids() -> None:
     if not has_data("the power grids"):
         return
@@ -145,13 +155,8 @@ def grids() -> None:
             limits = (default, count - (groups - 1) * default), (math.floor(0.95 * mean), math.ceil(1.05 * mean))
             for title, (least, most) in zip(rows, limits, strict=True):
                 seconds, ours = timed(partial(find, network, groups, min_size=least, max_size=most))
-                peers = [
-                    min(
-                        (sa.Partition(network, repaired(matrix, labels, groups, least, most), ours.names).residual, t)
-                        for t, labels in results
-                    )
-                    for results in (clusterings, metis(matrix, groups, most))
-                ]
+                rivals = clusterings, metis(matrix, groups, most)
+                peers = [best_repaired(network, results, groups, least, most) for results in rivals]
                 ratios, times = [ours.residual / residual for residual, _ in peers], [t for _, t in peers]
                 met = verdict(max(ratios) <= 1 + 1e-12)
                 rows[title].append([name, groups, ours.residual, *ratios, seconds, *times, met])
@@ -160,14 +165,41 @@ def grids() -> None:
         table(f"Residual on power grids, {title}", [*header, "never above"], lines)
 
 
+def seeds() -> None:
+    if not has_data("the seeds on PEGASE 13659"):
+        return
+    network, groups = grid("pegase13659"), 12
+    matrix, least = network.coupling, math.ceil(len(network) / groups / 4)
+    most = len(network) - (groups - 1) * least
+    peers = [
+        best_repaired(network, r, groups, least, most)[0]
+        for r in (spectral(matrix, groups), metis(matrix, groups, most))
+    ]
+    ours = [find(network, groups, seed=seed).residual for seed in range(4)]
+    rows = [[seed, r, *(r / peer for peer in peers), verdict(r <= min(peers))] for seed, r in enumerate(ours)]
+    table("PEGASE 13659, 12 groups, by seed", ["seed", "residual", "over spectral", "over METIS", "never above"], rows)
+
+
+LATTICES = {
+    "ring, every tenth node": ((10_000,), [(1,)], (1,)),
+    "torus, every tenth row": ((100, 100), [(1, 0), (0, 1)], (1, 0)),
+    "torus, slanted stripes": ((100, 100), [(1, 0), (0, 1)], (1, 3)),
+    "triangular torus, slanted stripes": ((100, 100), [(1, 0), (0, 1), (1, 1)], (1, 2)),
+    "cubic torus, every tenth layer": ((20, 20, 25), np.eye(3, dtype=int), (1, 0, 0)),
+    "cubic torus, slanted layers": ((20, 20, 20), np.eye(3, dtype=int), (1, 1, 3)),
+}
+"""The shape, the steps to a node's neighbours, and the weights of the coordinates in its group modulo 10."""
+
+
 def planted_network(kind: str, random: np.random.Generator) -> tuple[sparse.csr_array, Any]:
-    """Blocks joined by random perfect matchings, which give every member of a block the same weights."""
+    """A periodic lattice, or blocks joined by random perfect matchings, which give all members the same weights."""
     groups, size = 10, 1000
-    if kind in ("ring, every tenth node", "torus, every tenth row"):
-        graph = nx.cycle_graph(10_000) if kind.startswith("ring") else nx.grid_2d_graph(100, 100, periodic=True)
-        order = random.permutation(10_000)
-        matrix = sparse.csr_array(-nx.laplacian_matrix(graph), dtype=float)[order][:, order]
-        return matrix, (order if kind.startswith("ring") else order // 100) % groups
+    if kind in LATTICES:
+        shape, steps, slant = LATTICES[kind]
+        places, order = np.indices(shape).reshape(len(shape), -1), random.permutation(math.prod(shape))
+        second = np.concatenate([np.ravel_multi_index((places.T + step).T, shape, mode="wrap") for step in steps])
+        matrix = diffusion(np.arange(len(second)) % len(order), second, np.ones(len(second)), len(order))
+        return matrix[order][:, order], (slant @ places)[order] % groups
     ring = [(g, (g + 1) % groups) for g in range(groups)]
     inner = [(g, g) for g in range(groups)]
     blocks = {
@@ -176,6 +208,7 @@ def planted_network(kind: str, random: np.random.Generator) -> tuple[sparse.csr_
         "regular, no links within groups": 5 * ring,
         "irregular within groups": ring,
         "signed and directed": [(g, h) for g in range(groups) for h in random.choice(groups, 3)],
+        "random cover of the Petersen graph": list(nx.petersen_graph().edges),
     }[kind]
     first = np.concatenate([g * size + np.arange(size) for g, _ in blocks])
     second = np.concatenate([h * size + random.permutation(size) for _, h in blocks])
@@ -196,7 +229,7 @@ def planted_network(kind: str, random: np.random.Generator) -> tuple[sparse.csr_
 def planted() -> None:
     rows = []
     kinds = "degrees differ", "regular, communities", "regular, no links within groups", "irregular within groups"
-    for kind in (*kinds, "signed and directed", "ring, every tenth node", "torus, every tenth row"):
+    for kind in (*kinds, "signed and directed", *LATTICES, "random cover of the Petersen graph"):
         matrix, truth = planted_network(kind, np.random.default_rng(0))
         pins = {f"g{group}": [int(np.argmax(truth == group))] for group in range(truth.max() + 1)}
         seconds, found = timed(partial(find, matrix, pins))
@@ -235,16 +268,17 @@ def bound() -> None:
         for least in (None, 1):
             aimed = partial(find, hotel, len(floors), min_size=least, objective="bound", nominal=nominal, **terms)
             seconds, ours = timed(aimed)
-            partitions = floors, find(hotel, len(floors), min_size=least), ours
+            partitions = floors, find(hotel, len(floors), min_size=least), ours, {z: [z] for z in hotel.names}
             bounds = [sa.certify(sa.aggregate(hotel, p, nominal=nominal), **terms).bound for p in partitions]
             met = verdict(bounds[2] < min(bounds[:2]))
-            rows.append([nominal, least or "default", *map(rounded_up, bounds), seconds, met])
-    header = ["nominal", "min_size", "by floor", "least residual found", 'objective="bound"', "s", "beats both"]
+            rows.append([nominal, least or "default", *(rounded_up(b, 6) for b in bounds), seconds, met])
+    header = ["nominal", "min_size", "by floor", "least residual found", 'objective="bound"', "each zone alone"]
+    header += ["s", "beats both"]
     table(f"The hotel's certified bound in K, {len(floors)} groups", header, rows)
 
 
 if __name__ == "__main__":
     warm_up()
-    for part in (exact, grids, planted, scale, bound):
+    for part in (exact, grids, seeds, planted, scale, bound):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
