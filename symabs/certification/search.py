@@ -140,7 +140,9 @@ class Search:
             system = comparison_system(operation, sensitivities, self.mismatches, frames)
             if witness := find_radii(system, frames):
                 break
-        if len(more := self.contractions.find(tube, enclosed, tangled=True)) > len(contractions):
+        # Sums of squares are slow, so they get no second turn once coordinates without them were kept.
+        more = () if kept and witness else self.contractions.find(tube, enclosed, tangled=True)
+        if len(more) > len(contractions):
             whole, frames = with_contractions(tube, enclosed, more), framed(frames, more)
             other = comparison_system(operation, whole, self.mismatches, frames)
             rival = find_radii(other, frames)

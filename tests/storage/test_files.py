@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,6 +30,12 @@ def test_loading_gives_the_same_results(saved):
     assert loaded.reduced == certificate.reduced
     assert loaded.abstraction.partition.groups == certificate.abstraction.partition.groups
     assert sa.verify(certificate).bound == certificate.bound
+
+
+def test_a_file_of_the_first_format_with_impulse_responses_and_a_shared_spread():
+    loaded = sa.load(Path(__file__).parent / "files" / "response-1.json")
+    assert loaded.bounds_at([0, 20]).max(axis=(1, 2)) == pytest.approx([3.709, 1.448], abs=1e-3)
+    assert "Any two groups stay within 0.5 of each other in x or q." in loaded.assumptions
 
 
 def test_expressions_come_back_equal():
