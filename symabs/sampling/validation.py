@@ -26,7 +26,8 @@ class Validation(Batch, Result):
     """Each of `results` maps "max_error", "share", "within_bounds", "covered_until", "satisfied" and "robustness" to
     that sample's value, and "measure" to what `measure` returned.
 
-    Errors count only while the certificate covers the run. "share" is the largest ratio of an error to its own bound.
+    "share" is the largest ratio of an error to its own bound. Errors count only while the certificate covers the run,
+    but "max_error" is that of the whole run if inputs are held or saturate.
     """
 
     seed: int
@@ -61,7 +62,8 @@ class Validation(Batch, Result):
     def __repr__(self) -> str:
         parts = [f"{len(self.results)} samples, {len(self.failures)} failed"]
         if self.max_error is not None:
-            parts.append(f"largest error {self.max_error:.4g}, {len(self.violations)} beyond their bounds")
+            beyond = f", {len(self.violations)} beyond their bounds" if self._values("within_bounds") else ""
+            parts.append(f"largest error {self.max_error:.4g}{beyond}")
         if left := self._values("covered_until"):
             parts.append(f"{len(left)} left the certificate")
         if self._values("robustness"):
@@ -129,8 +131,10 @@ class _Trial:
         _check(own := self.draw(random) if self.draw else {})
         given = dict(self.simulation)
         for name, value in own.items():
-            both = name != "saturate" and isinstance(value, Mapping) and isinstance(given.get(name), Mapping)
-            given[name] = {**given[name], **value} if both else value
+            kept = {}
+            if name != "saturate" and isinstance(value, Mapping) and isinstance(given.get(name), Mapping):
+                kept = {key: item for key, item in given[name].items() if str(key) not in set(map(str, value))}
+            given[name] = {**kept, **value} if kept else value
         return drawn(self.subject, given, random)
 
     def __call__(self, _: None, random: np.random.Generator) -> Mapping[str, Any]:
@@ -146,16 +150,21 @@ class _Trial:
             run = error.run
         finally:
             QUIET.reset(token)
-        result = dict.fromkeys(("max_error", "share", "within_bounds")) | _compared(run, arguments.get("tolerance", 0))
+        result = dict.fromkeys(("max_error", "share", "within_bounds")) | _compared(run, arguments)
         result |= {name: getattr(run, name) for name in ("covered_until", "satisfied", "robustness")}
         return FrozenMap(result | ({"measure": self.measure(run)} if self.measure else {}))
 
 
-def _compared(run: Run, tolerance: float) -> dict[str, Any]:
+def _compared(run: Run, arguments: Mapping[str, Any]) -> dict[str, Any]:
     if run.errors is None or run.bounds is None:
         return {}
+    if arguments.get("hold") is not None:
+        return {"max_error": run.max_error}
     covered = ~np.isnan(run.errors + run.bounds)
-    slack = max(_SLACK, 10 * tolerance) * (np.fmax.reduce(np.abs(run.outputs), axis=(0, 1)) + 0.1)
-    shares = (run.errors / (run.bounds + slack))[covered]
-    share = float(shares.max(initial=0.0))
-    return {"max_error": float(run.errors[covered].max(initial=0.0)), "share": share, "within_bounds": share <= 1}
+    size = np.fmax.reduce(np.abs(run.outputs), axis=(0, 1)) + 0.1
+    slack = max(_SLACK, 10 * arguments.get("tolerance", 0)) * size
+    return {
+        "max_error": float(run.errors[covered].max(initial=0.0)) if run.saturated_from is None else run.max_error,
+        "share": float((run.errors / (run.bounds + _SLACK * size))[covered].max(initial=0.0)),
+        "within_bounds": not (run.errors > run.bounds + slack).any(),
+    }

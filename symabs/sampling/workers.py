@@ -78,7 +78,7 @@ def _in_processes(workers: int, tasks: list[Any], keep: Callable[[int, Any], Non
         batch, tasks = (tasks[:suspects], tasks[suspects:]) if suspects else (tasks, [])
         pool = loky.ProcessPoolExecutor(1 if suspects else workers, env=_ONE_THREAD)
         try:
-            lost = dict(sorted(_gather(pool, batch, keep), key=lambda pair: pair[0]))
+            lost = dict(sorted(_gather(pool, batch, keep, cancel=False), key=lambda pair: pair[0]))
         finally:
             pool.shutdown(kill_workers=True)
         alone, suspects = suspects or workers == 1, 2 * workers + 1
@@ -88,7 +88,9 @@ def _in_processes(workers: int, tasks: list[Any], keep: Callable[[int, Any], Non
         tasks, suspects = [task for task in batch if task[-1] in lost] + tasks, 0 if alone else suspects
 
 
-def _gather(executor: Any, tasks: Iterable[Any], keep: Callable[[int, Any], None]) -> list[tuple[int, BaseException]]:
+def _gather(
+    executor: Any, tasks: Iterable[Any], keep: Callable[[int, Any], None], cancel: bool = True
+) -> list[tuple[int, BaseException]]:
     """Run the tasks. Returns those that were lost because the executor broke."""
     futures: dict[Future[Any], int] = {}
     lost: list[tuple[int, BaseException]] = []
@@ -109,7 +111,8 @@ def _gather(executor: Any, tasks: Iterable[Any], keep: Callable[[int, Any], None
             except Exception as error:
                 keep(index, _failure(index, error))
     except BaseException:
-        for future in futures:
+        # Killing a pool's workers fails on a future that is cancelled, and would leave them running.
+        for future in futures if cancel else ():
             future.cancel()
         raise
     return lost

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+import threading
 from typing import Any
 
 import casadi as ca
@@ -19,6 +20,8 @@ from symabs.simulation.system import StalledError, System
 # CVODES is called for this share of the run at a time, and returns the states at as many even points of it.
 _STRIDE, _POINTS = 1 / 25, 8
 _MOST_FACTORED = 1000
+# Threads that replaced standard error at the same time would not put it back.
+_PRINTING = threading.Lock()
 _ADVICE = "The solution may blow up, chatter on a jump, or leave the domain of a function soon after."
 
 
@@ -112,11 +115,13 @@ class Cvodes:
             coefficients = np.zeros((TERMS, piece.coefficients.shape[1]))
             coefficients[: len(piece.coefficients)] = piece.coefficients
             parameters += [np.array([(start - piece.start) * scale - 1, (end - start) * scale]), coefficients.ravel()]
+        printed = io.StringIO()
         try:
-            with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the arguments of a call that fails
+            with _PRINTING, contextlib.redirect_stderr(printed):  # CasADi prints the arguments of a call that fails
                 states = self._solve(x0=state, p=np.concatenate(parameters))["xf"].full().T
         except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):
+            # Ctrl-C within the equations reaches us as a failure of CVODES.
+            if "KeyboardInterrupt" in str(error) + printed.getvalue():
                 raise KeyboardInterrupt from None
             flag = re.search(r"CV_[A-Z_]+", str(error))
             raise StalledError(f"CVODES failed{f' with {flag[0]}' if flag else ''}", _ADVICE) from None

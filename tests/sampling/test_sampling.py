@@ -1,6 +1,9 @@
+import multiprocessing
 import os
 import pickle
+import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -121,3 +124,34 @@ def test_a_dead_worker_or_a_result_that_cannot_travel_costs_one_sample():
 def test_bad_arguments_are_named(call, message, threads):
     with pytest.raises(sa.InputError, match=message):
         call(threads)
+
+
+def test_results_are_not_flattered_by_a_hold_or_a_loose_tolerance(threads):
+    certificate, given = loop("aggregated")
+    given = given | {"initial": {x: 18}, "samples": 1, "duration": 5, "executor": threads}
+    held = sa.monte_carlo(certificate, hold=1, measure=lambda run: run.max_error, **given)
+    assert held.max_error == held.results[0]["measure"] > 0.2
+    assert held.results[0]["within_bounds"] is None and "beyond" not in repr(held)
+    tight, loose = (sa.monte_carlo(certificate, tolerance=own, **given).results[0]["share"] for own in (1e-10, 1e-3))
+    assert loose == pytest.approx(tight, rel=0.1)
+
+
+def test_a_drawn_value_replaces_a_given_one_however_it_is_named(threads):
+    given = {"inputs": {u: 1}, "initial": {x: 0}, "duration": 1, "measure": lambda run: run.inputs.max()}
+    agent = sa.Agent({x: u}, inputs=[u])
+    validation = sa.monte_carlo(agent, samples=1, draw=lambda _: {"inputs": {"u": 2}}, executor=threads, **given)
+    assert validation.results[0]["measure"] == 2
+
+
+def test_ctrl_c_ends_the_local_workers():
+    def work(k):
+        class Interrupting:
+            def __reduce__(self):
+                return signal.default_int_handler, (signal.SIGINT, None)
+
+        return time.sleep(20) if k else Interrupting()
+
+    others = set(multiprocessing.active_children())
+    with pytest.raises(KeyboardInterrupt):
+        sa.sweep(work, {"k": range(8)}, executor=1)
+    assert set(multiprocessing.active_children()) <= others

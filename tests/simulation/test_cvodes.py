@@ -1,3 +1,7 @@
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -35,3 +39,27 @@ def test_a_short_pulse_in_a_table_is_not_missed(tmp_path):
     signals = sa.read_table(tmp_path / "s.csv").signals()
     run = sa.simulate(sa.Agent({x: s}, signals=[s]), initial={x: 0}, duration=100, signals=signals)
     assert run.states[-1].item() == pytest.approx(0.01)
+
+
+def test_cvodes_in_threads_puts_standard_error_back():
+    stream = sys.stderr
+    given = {"initial": {"x": 1}, "duration": 30, "backend": "cvodes"}
+    with ThreadPoolExecutor(3) as pool:
+        runs = list(pool.map(lambda agent: sa.simulate(agent, **given), [sa.Agent({x: -x})] * 6))
+    assert len(runs) == 6 and sys.stderr is stream
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="no timer")
+def test_cvodes_does_not_take_ctrl_c_for_a_failed_step():
+    v = sp.Symbol("v")
+    swings = sa.Network(sa.Agent({x: v, v: -sp.sin(x)}), np.zeros((100, 100)))
+    given = {"initial": {x: np.linspace(0, 3, 100), v: 0}, "backend": "cvodes"}
+    sa.simulate(swings, duration=0.1, **given)
+    earlier = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.1)
+            sa.simulate(swings, duration=2000, **given)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, earlier)
