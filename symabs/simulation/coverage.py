@@ -8,6 +8,8 @@ from symabs._values import Floats
 from symabs.certification.base import Region
 from symabs.certification.refinement import Guide
 
+_MOST_BORROWED = 1e-5
+
 
 def outside(region: Region, states: Floats, slack: float) -> Any:
     """Which limits the states break, by more than `slack` times their size: the box's first, then the rows'.
@@ -16,7 +18,8 @@ def outside(region: Region, states: Floats, slack: float) -> Any:
     """
     low, high = region.states.T
     ends = np.where(np.isfinite(region.states), np.abs(region.states), 0).max(axis=1)
-    room = slack * np.maximum(np.abs(states), ends)
+    # A far end, as in (0, 1e9), must not blur the near one.
+    room = np.maximum(slack * np.abs(states), np.minimum(slack * ends, max(slack, _MOST_BORROWED)))
     rows = region.rows.reshape(len(region.limits), states.shape[-1])
     apart = np.abs(states @ rows.T) > region.limits * (1 + slack) + slack * (np.abs(states) @ np.abs(rows).T)
     return np.concatenate([(states < low - room) | (states > high + room), apart], axis=-1)

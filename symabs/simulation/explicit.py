@@ -43,9 +43,15 @@ class Tableau:
         return np.eye(self.stages.shape[1])[self.start]
 
     @cached_property
+    def from_end(self) -> Floats:
+        """`stages` for an accepted step, whose end has replaced the state at its `start`."""
+        return self.stages - self.stages[self.last]
+
+    @cached_property
     def spans(self) -> list[slice]:
         """The rows that each stage reads."""
-        return [slice(int(used[0]), int(used[-1]) + 1) for used in map(np.flatnonzero, self.stages + self.base)]
+        weights = np.vstack([self.stages[: self.last + 1], self.from_end[self.last + 1 :]]) + self.base
+        return [slice(int(used[0]), int(used[-1]) + 1) for used in map(np.flatnonzero, weights)]
 
 
 def _by_row(rows: list[int], *parts: Floats) -> Floats:
@@ -98,7 +104,7 @@ class Explicit:
         self._system, self._backend, self._tolerance, self._tableau = system, system.backend, tolerance, tableau
         self.order, self.reach = tableau.order, tableau.reach
         self._rows = np.zeros((len(tableau.base), system.program.size))
-        self._new, self.state = np.zeros((2, system.program.size))
+        self.state = self._rows[tableau.start]
         self._first, self._last = tableau.rows[0], tableau.rows[tableau.last]
         self._used = slice(self._first, self._last + 1)
         self._errors = np.ascontiguousarray(tableau.errors[:, self._used])
@@ -108,20 +114,22 @@ class Explicit:
         self._moved = self._extended = self._small_extended = False
 
     def restart(self, time: float, state: Floats) -> None:
-        self.state[:] = self._rows[self._tableau.start] = self._system.state[:] = state
+        self.state[:] = self._system.state[:] = state
         self._system.rates(time, self._rows[self._first])
         self._moved = False
 
     def attempt(self, time: float, step: float) -> float:
-        """The error as a share of what is allowed; infinite if anything is not finite."""
+        """The error as a share of what is allowed; infinite if anything is not finite.
+
+        The step's end is left in the system's state, where `worst` and `accept` read it.
+        """
         rows, tableau = self._rows, self._tableau
         if self._moved:
-            rows[tableau.start], rows[self._first], self._moved = self.state, rows[self._last], False
+            rows[self._first], self._moved = rows[self._last], False
         self._time, self._step, self._weights = time, step, step * tableau.stages + tableau.base
         for stage in range(1, tableau.last + 1):
             self._stage(stage)
-        self._new[:] = self._system.state
-        high, low = self._backend.errors(self._errors, rows[self._used], self._new)
+        high, low = self._backend.errors(self._errors, rows[self._used], self._system.state)
         if not math.isfinite(high + low):
             # A weight of 0 would not cancel what is left here.
             rows[: tableau.start] = rows[self._first + 1 :] = 0
@@ -130,16 +138,17 @@ class Explicit:
         error = high * (high / math.hypot(high, 0.1 * low)) if high and not self._system.program.kinks else high
         if self._extra:
             # This one is relative to the old state, or a step across a pole would excuse itself by its size.
-            error = max(error, self._backend.errors(_INTERPOLATION, rows[self._used], rows[tableau.start])[0])
+            error = max(error, self._backend.errors(_INTERPOLATION, rows[self._used], self.state)[0])
         return step * error / self._tolerance
 
     def accept(self) -> None:
-        self.state, self._new = self._new, self.state
+        self.state[:] = self._system.state
+        self._weights = self._step * self._tableau.from_end + self._tableau.base
         self._moved, self._extended, self._small_extended = True, False, False
 
     def worst(self) -> tuple[int, float]:
         """The state with the largest error in the last attempt, and its rate at the start."""
-        index = int((np.abs(self._errors[0] @ self._rows[self._used]) / (np.abs(self._new) + FLOOR)).argmax())
+        index = int((np.abs(self._errors[0] @ self._rows[self._used]) / (np.abs(self._system.state) + FLOOR)).argmax())
         return index, float(self._rows[self._first, index])
 
     def stiffness(self) -> float:
@@ -182,4 +191,4 @@ class Explicit:
     def _interpolation(self, times: Floats) -> Floats:
         tableau, share = self._tableau, (times[:, None] - self._time) / self._step
         basis = self._step * share**tableau.rising * (1 - share) ** tableau.falling
-        return basis @ tableau.dense[:, tableau.start :] + tableau.base[tableau.start :]
+        return (basis @ tableau.dense - self._step * tableau.stages[tableau.last] + tableau.base)[:, tableau.start :]

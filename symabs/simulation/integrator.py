@@ -26,6 +26,8 @@ _HELD_BACK = 2.0
 _PROBATION = 40
 # Chatter is this many attempts in a row at a jump, each shorter than this share of the run.
 _CHATTER, _CHATTER_SHARE = 400, 1e-4
+# Or one state turns back this often within as many attempts.
+_MOST_TURNS = 30
 # This many attempts must cover this share of the run.
 _CRAWL, _CRAWL_SHARE = 20_000, 1e-4
 _MOST_FORCED = 12
@@ -55,6 +57,8 @@ class Integrator:
         self._judged_from, self._pace = 0.0, 0.0
         self._attempts, self._forced, self._mark = 0, 0, 0.0
         self._faults: list[int] = []
+        self._speeds, self._turns = np.zeros((2, system.program.size))
+        self._turns_until = 0
 
     def restart(self, time: float, state: Floats) -> None:
         """Begin a stretch. The equation may have jumped."""
@@ -186,7 +190,21 @@ class Integrator:
             # Passing a jump once takes a few dozen attempts. Here the same few states are at it again and again.
             if len(faults := self._faults) >= max(_CHATTER, 100 * len(set(faults))):
                 raise StalledError("the solution chatters on a jump", _SMOOTHEN, max(faults, key=faults.count))
+            if len(faults) >= _CHATTER:
+                self._watch_turns(step)
         if self._attempts % _CRAWL == 0:
             if self.time - self._mark < _CRAWL_SHARE * self._duration:
                 raise StalledError(f"{_CRAWL} steps covered only {self.time - self._mark:.3g} of time", _TOO_FAST)
             self._mark = self.time
+
+    def _watch_turns(self, step: float) -> None:
+        """Many states that chatter take turns at fault, as do many that each cross once. But they also turn back."""
+        state, earlier, attempted = self.method.state, self._speeds, self._system.state.copy()
+        self._speeds = speeds = self._system.rates_at(self.time, state)
+        self._system.state[:] = attempted
+        if self._attempts >= self._turns_until:
+            self._turns[:], self._turns_until = 0, self._attempts + _CHATTER
+        brisk = step * np.minimum(np.abs(speeds), np.abs(earlier)) > 1e-3 * self._tolerance * (np.abs(state) + FLOOR)
+        self._turns += brisk & (speeds * earlier < 0)
+        if self._turns.max() >= _MOST_TURNS:
+            raise StalledError("the solution chatters on a jump", _SMOOTHEN, int(self._turns.argmax()))

@@ -114,25 +114,42 @@ void combine(const double *weights, int64_t terms, const double *rows, int64_t s
     }
 }
 
-/* The largest entry in each of the two rows of |weights @ rows| / (|state| + least). NaN if any is not finite. */
+/* Magnitudes as integers are in the same order as they are as numbers, with NaN above all. */
+typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
+
+static inline bits magnitude(vector values) { return (bits)values & INT64_MAX; }
+
+static inline bits larger(bits a, bits b) {
+    const bits first = (bits)(a > b);
+    return (a & first) | (b & ~first);
+}
+
+static inline void weigh(bits *worst, vector a, vector b, vector state, double least) {
+    const vector scale = 1 / ((vector)magnitude(state) + least) + 0 * state;
+    worst[0] = larger(worst[0], magnitude(a * scale)), worst[1] = larger(worst[1], magnitude(b * scale));
+}
+
+/* The largest entry in each of the two rows of |weights @ rows| / (|state| + least). Not finite if any value is not. */
 void errors(const double *weights, int64_t terms, const double *rows, int64_t size, const double *state, double least,
             double *largest, int64_t first, int64_t last) {
-    enum { TILE = 128 };
-    double values[2][TILE], worst[2][TILE] = {{0}}, poison[TILE] = {0};
-    for (; first < last; first += TILE) {
-        const int64_t count = last - first < TILE ? last - first : TILE;
-        for (int j = 0; j < 2; j++) combine(weights + j * terms, terms, rows + first, size, values[j], 0, count);
-        for (int64_t i = 0; i < count; i++) {
-            const double scale = 1 / (fabs(state[first + i]) + least);
-            const double a = fabs(values[0][i]) * scale, b = fabs(values[1][i]) * scale;
-            worst[0][i] = a > worst[0][i] ? a : worst[0][i];
-            worst[1][i] = b > worst[1][i] ? b : worst[1][i];
-            poison[i] += 0 * (a + b + state[first + i]);
-        }
+    bits worst[2] = {{0}};
+    for (; first + LANES <= last; first += LANES) {
+        lanes p = {{0}}, q = {{0}};
+        for (int64_t k = 0; k < terms; k++)
+            add(&p, weights[k], rows + k * size + first), add(&q, weights[terms + k], rows + k * size + first);
+        const vector *x = (const vector *)(state + first);
+        weigh(worst, p.a, q.a, x[0], least), weigh(worst, p.b, q.b, x[1], least);
+        weigh(worst, p.c, q.c, x[2], least), weigh(worst, p.d, q.d, x[3], least);
+    }
+    for (; first < last; first++) {
+        double a = 0, b = 0;
+        for (int64_t k = 0; k < terms; k++)
+            a += weights[k] * rows[k * size + first], b += weights[terms + k] * rows[k * size + first];
+        weigh(worst, (vector){a}, (vector){b}, (vector){state[first]}, least);
     }
     for (int j = 0; j < 2; j++) {
-        double most = 0, bad = 0;
-        for (int i = 0; i < TILE; i++) most = worst[j][i] > most ? worst[j][i] : most, bad += poison[i];
-        largest[j] = most + bad;
+        int most = 0;
+        for (int i = 1; i < WIDTH; i++) most = worst[j][i] > worst[j][most] ? i : most;
+        largest[j] = ((vector)worst[j])[most];
     }
 }

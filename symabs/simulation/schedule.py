@@ -84,9 +84,10 @@ def _default_step(duration: float, period: float | None, values: int) -> float:
 
 
 def _subdivision(ratio: float, least: int) -> int:
-    """Parts per period, at least `least`. Where `ratio` samples fill a period, each is among them."""
-    whole = round(ratio)
-    return whole * math.ceil(least / whole) if whole and math.isclose(ratio, whole, rel_tol=1e-13) else least
+    """Parts per period, at least `least` and `ratio`. Where `ratio` samples fill a period, each is among them."""
+    if (whole := round(ratio)) and math.isclose(ratio, whole, rel_tol=1e-13):
+        return whole * math.ceil(least / whole)
+    return max(least, math.ceil(ratio))
 
 
 def _multiples(step: float, duration: float) -> Floats:

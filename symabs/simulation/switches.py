@@ -36,7 +36,8 @@ def switching(expressions: Iterable[sp.Expr], timed: set[sp.Symbol]) -> list[sp.
             found += [first - second for first, second in combinations(node.args, 2)]
         elif isinstance(node, sp.tanh | sp.erf | sp.atan | sp.exp) and node.free_symbols & timed:
             found.append(node.args[0] + (4 if isinstance(node, sp.exp) else 0))
-    return list(dict.fromkeys(-g if g.could_extract_minus_sign() else g for g in found if g.free_symbols))
+    plain = (g.as_coeff_Mul()[1] for g in found if g.free_symbols)
+    return list(dict.fromkeys(-g if g.could_extract_minus_sign() else g for g in plain))
 
 
 class Switches:

@@ -195,3 +195,21 @@ def test_states_of_unlike_scale_are_not_taken_for_stiff():
     run = sa.simulate(sa.Agent({x: v, v: -1e6 * x}), initial={x: 1e-3, v: 0}, duration=0.2, tolerance=1e-8)
     np.testing.assert_allclose(run.states[:, 0, 1], -np.sin(1e3 * run.time), rtol=0, atol=1e-8)
     assert not run.stiff
+
+
+@needs_compiler
+@pytest.mark.parametrize("count", [3, 64, 77])
+def test_the_native_error_sees_every_state_and_whatever_is_not_finite(count):
+    random, closed = np.random.default_rng(0), parts_of(sa.Agent({x: -x}))[2]
+    engine = system.make_backend(Program(closed, Wiring(())), "native")
+    weights, rows = random.normal(size=(2, 4)), random.normal(size=(5, count))
+    for index in range(count):
+        for row, value in ((index % 4, -1e3), (index % 5, np.nan), (index % 5, -np.inf)):
+            own = rows.copy()
+            own[row, index] = value
+            found = engine.errors(weights, own[:4], own[4])
+            if np.isfinite(value):
+                np.testing.assert_allclose(found, (np.abs(weights @ own[:4]) / (np.abs(own[4]) + 0.1)).max(axis=1))
+            else:
+                assert not np.isfinite(found[0])
+    engine.close()

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 import sympy as sp
 from loops import loop
+from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import symabs as sa
+from symabs.simulation import integrator
 
 x, v, u, a, s = sp.symbols("x v u a s")
 ADDER = sa.Agent({x: u}, inputs=[u], limits={u: (-1, 0.5)})
@@ -177,3 +179,22 @@ def test_a_notebook_without_widgets_gets_no_warning(monkeypatch, capsys, wanted)
     monkeypatch.setattr("symabs._progress._PATIENCE", 0)
     sa.simulate(ADDER, initial={x: 0}, duration=1, progress=wanted)
     assert ("100%" in capsys.readouterr().err) == bool(wanted)
+
+
+def test_many_agents_that_chatter_at_once_are_told_from_many_that_cross(monkeypatch):
+    monkeypatch.setattr(integrator, "_CRAWL", 2000)
+    starts = np.random.default_rng(0).uniform(1, 1.0001, 3000)
+    sliders = sa.Network(sa.Agent({x: -sp.sign(x)}), sparse.csr_array((3000, 3000)))
+    with pytest.raises(sa.SimulationError, match=r"t = 1(\.000\d*)?: the solution chatters"):
+        sa.simulate(sliders, initial={x: starts}, duration=3, tolerance=1e-4)
+    crossers = sa.Network(sa.Agent({x: -2 - sp.sign(x)}), np.zeros((40, 40)))
+    run = sa.simulate(crossers, initial={x: starts[:40]}, duration=3)
+    np.testing.assert_allclose(run.states[-1, :, 0], starts[:40] / 3 - 3, atol=1e-8)
+
+
+def test_a_far_end_of_the_region_does_not_blur_the_near_one():
+    abstraction = sa.aggregate(sa.Network(sa.Agent({x: u}, inputs=[u]), np.zeros((2, 2))), {"all": [0, 1]})
+    certificate = sa.certify(abstraction, operating={x: (0, 1e8), u: (-1, 1)}, gain=1)
+    with pytest.warns(UserWarning, match="leave the operating region"):
+        run = sa.simulate(certificate, initial={x: 1}, inputs={u: -1}, duration=3)
+    assert run.covered_until == pytest.approx(1, abs=1e-4)
