@@ -95,7 +95,7 @@ class ErrorDynamics:
             sizes = abs(np.array(recent))
             time, peak, area = time + _SUBSTEPS * step, max(peak, sizes.max()), area + step * sizes[1:].sum()
             lasts = sizes.max() > 0.01 * peak or time * sizes.sum(axis=1).max() > 0.02 * area
-            rests = abs(adjoint - recent[0]).max() <= 1e-12 * peak < abs(adjoint - first).max()
+            rests = abs(adjoint - recent[0]).max() <= 1e-6 * abs(adjoint - first).max() + 1e-14 * peak
             if not lasts or rests or swings >= _MOST_SWINGS or time * speed > 1e10:
                 break
             # A step that outgrew an oscillation would damp it.

@@ -10,6 +10,7 @@ from symabs._values import Floats
 from symabs.adversary.influence import Course, ErrorDynamics
 from symabs.certification.base import Certificate
 from symabs.compiler import compile_agent
+from symabs.linear.certificate import LinearCertificate
 from symabs.proof.intervals import Interval
 
 _DEGREE = 3
@@ -20,7 +21,7 @@ class Steering:
 
     def __init__(self, certificate: Certificate, dynamics: ErrorDynamics, intervals: int) -> None:
         model, self.region, self.intervals = certificate.reduced, certificate.region, intervals
-        self.states, inputs = self.region.states, len(model.inputs)
+        self.states, inputs = _useful_box(certificate), len(model.inputs)
         self.drive = np.vstack([self.region.inputs.reshape(-1, 2), self.region.signals.reshape(-1, 2)])
         self._sizes = [_size(ranges) for ranges in (self.states, self.drive)]
         self._middles = [Interval(*ranges.T).middle for ranges in (self.states, self.drive)]
@@ -95,6 +96,18 @@ class Steering:
         drive = drive.reshape(course.drive.shape) * self._sizes[1] + self._middles[1]
         course = replace(course, states=np.clip(states, *inside.T), drive=np.clip(drive, *self.drive.T))
         return course, -float(result["f"])
+
+
+def _useful_box(certificate: Certificate) -> Floats:
+    """The region's box, less what is there only to bound rounding. So far out, that rounding stalls a simulation."""
+    box = certificate.region.states
+    if not isinstance(certificate, LinearCertificate) or not (mismatch := certificate.proof.mismatch).has_free:
+        return box
+    seen = (part[:, mismatch.small.settling :] for part in (mismatch.through, mismatch.output_gap))
+    if any((abs(part.middle) > 1e3 * part.radius.max(initial=0)).any() for part in seen):
+        return box
+    reach = 1e3 * mismatch.sizes.max(initial=0) or 1.0
+    return np.clip(box, -reach, reach)
 
 
 def _size(ranges: Floats) -> Floats:

@@ -1,3 +1,4 @@
+import networkx as nx
 import numpy as np
 import pytest
 import sympy as sp
@@ -87,3 +88,11 @@ def test_bad_counts_are_named():
     for name, value in (("targets", 0), ("targets", 1.5), ("seed", -1)):
         with pytest.raises(sa.InputError, match=f"{name} must be a whole number"):
             sa.stress(certificate, **{name: value})
+
+
+def test_a_consensus_is_stressed_for_a_finite_time_and_near_the_origin():
+    network = sa.Network(sa.Agent({x: s + u}, inputs=[u], coupled={s: x}), nx.path_graph(3))
+    groups = {"near": [0, 1], "far": [2]}
+    certificate = sa.abstract_linear(network, partition=groups, input_bound=1, feedback=False, initial_error=1)
+    found = sa.stress(certificate, targets=1)
+    assert found.max_error > 0.99 and found.arguments["duration"] < 100 and abs(found.run.states).max() < 2e3
