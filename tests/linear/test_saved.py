@@ -12,7 +12,9 @@ import symabs as sa
 FILES = Path(__file__).parent / "files"
 
 
-@pytest.mark.parametrize(("name", "bound"), [("mass", 0.1256), ("consensus", 0.075019), ("network", 0.36606)])
+@pytest.mark.parametrize(
+    ("name", "bound"), [("mass", 0.1256), ("consensus", 0.075019), ("network", 0.36606), ("ranges", 0.30958)]
+)
 def test_files_of_the_first_format_verify(name, bound, tmp_path):
     certificate = sa.verify(FILES / f"{name}.json")
     assert certificate.bound == pytest.approx(bound, rel=2e-3)
