@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from symabs._values import Floats, FrozenMap, frozen, listing, rounded_up
-from symabs.certification.base import Certificate, Region, time_by_time
+from symabs.certification.base import Certificate, Region, start_sentence, time_by_time
 from symabs.certification.refinement import Refinement
 from symabs.composition.closed_loop import closed_loop, reduced_model, reduced_symbols
 from symabs.model import Agent, hat
@@ -210,10 +210,8 @@ class ComposedCertificate(Certificate):
             for d in part.system.disturbances:
                 low, high = part.system.range_of(d)
                 sentences.append(f"The disturbance {d} of {part.name} stays in [{low:.15g}, {high:.15g}].")
-            sizes = zip(part.system.states, part.initial_error, strict=True)
-            starts = listing((f"{size:.15g} in {x}" for x, size in sizes), 99)
-            starts = f"{part.initial_error[0]:.15g} in each state" if not np.ptp(part.initial_error) else starts
-            sentences.append(f"{part.name} starts no further from its abstraction than {starts}.")
+            sizes = dict(zip(map(str, part.system.states), map(float, part.initial_error), strict=True))
+            sentences.append(start_sentence(part.name, "its abstraction", sizes))
         if any(part.system.inputs for part in self._parts):
             sentences.append("The interface acts continuously, and each input can follow it over its whole range.")
         return tuple(sentences)

@@ -13,7 +13,7 @@ from symabs.compiler.calculus import derivative
 from symabs.errors import CertificationError, ModelError
 from symabs.model import Agent, hat
 from symabs.model.symbols import substitute
-from symabs.proof.enclosure import enclose
+from symabs.proof.enclosure import enclose, is_defined
 from symabs.proof.evaluation import Box, Evaluator
 from symabs.proof.intervals import Interval, stack
 
@@ -156,10 +156,6 @@ class Part:
     def require(self, holds: Any, condition: str, problem: str) -> None:
         if not np.all(holds):
             raise CertificationError(f"in subsystem {self.name!r}, {problem}", condition, agent=self.name)
-
-
-def is_defined(expression: sp.Expr, box: Box, effort: float) -> bool:
-    return bool(Evaluator(box)(expression).defined or enclose(expression, box, effort).defined)
 
 
 def column(items: Iterable[Any]) -> sp.Matrix:
