@@ -27,7 +27,7 @@ from symabs.compiler import casadi_expressions, compile_agent
 from symabs.errors import InputError
 from symabs.model import Agent, Network
 from symabs.model.coupling import off_diagonal
-from symabs.model.symbols import by_name
+from symabs.model.symbols import by_name, read_spread
 from symabs.partitioning.partition import membership
 
 _MOST_CORNERS = 16
@@ -97,7 +97,7 @@ def estimate_for(network: Network, operating: Any, gain: Any, spread: Any, nomin
         raise InputError("objective='bound' needs the `gain` that you will give to certify.")
     gain = 0.0 if gain is None else number(gain, "gain", at_least=0)
     states = network.variable_names("states")
-    spreads = {x: number(s, f"The spread of {x}", at_least=0) for x, s in by_name(spread, states, "spread").items()}
+    spreads = {x: size for names, size in read_spread(spread, states).items() for x in names}
     box = _read_box(network, operating, spreads)
     corners = _corners(box)
     if spreads:  # All groups lie within one spread of a corner, and the agent's own at either end of that window.

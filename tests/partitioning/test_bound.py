@@ -19,7 +19,7 @@ def certified(network, partition, nominal="group", **terms):
     return sa.certify(sa.aggregate(network, partition, nominal=nominal), **terms)
 
 
-@pytest.mark.parametrize(("nominal", "spread"), [("group", None), ("network", None), ("group", {x: 1})])
+@pytest.mark.parametrize(("nominal", "spread"), [("group", None), ("network", None), ("group", {(x,): 1})])
 def test_the_estimate_is_near_each_agents_certified_bound(nominal, spread):
     model = runpy.run_path(str(MODEL))
     office = model["thermal_network"](model["generated"](2), (-5, 3))
