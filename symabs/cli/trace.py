@@ -20,6 +20,7 @@ def read_samples(
         raise InputError(f"{table.source} has no rows under its header." if names else "The formula names no column.")
     step = None if step is None else number(step, "--step", above=0)
     if time is None and unit is None and not has_times(table):
+        _require_no_gap(table)
         trace = {name: column_values(table, name) for name in names}
         note = "No column of times was found, so the rows are 1 apart. Give --step or --time if they are not."
         return trace, step or 1.0, [note] * (step is None)
@@ -28,8 +29,19 @@ def read_samples(
     return {name: signal.values for name, signal in signals.items()}, _step(table.source, times, step), []
 
 
+def _require_no_gap(table: Table) -> None:
+    """A table skips its empty rows. Without times, that would bring every later sample forward."""
+    rows = table._sheet.numbers
+    gaps = np.diff(rows)
+    if len(gaps) and gaps.max() > gaps.min():
+        raise InputError(
+            f"{table.source}: a sample may be missing after row {rows[int(gaps.argmax())]}, and no column of times "
+            "tells. Fill in or remove the row without values, or add the times."
+        )
+
+
 def _step(source: str, times: Floats, given: float | None) -> float:
-    """The given step if it fits the times, or else the simplest one that does."""
+    """The given step if it fits the times as well as any, or else the simplest one that does."""
     if len(times) < 2:
         return given or 1.0
     elapsed, counts = times - times[0], np.arange(len(times))
@@ -45,10 +57,8 @@ def _step(source: str, times: Floats, given: float | None) -> float:
             f"{source}: the times must rise in equal steps, but {times[row]:.12g} is followed by "
             f"{times[row + 1]:.12g}, where the usual step is {np.median(gaps):g}. Resample the trace."
         )
-    if given is not None:
-        if miss(given) > 2 * _JITTER * given:
-            raise InputError(f"--step is {given:g}, but the times in {source} are {mean:g} apart.")
-        return given
+    if given is not None and miss(given) > 2 * _JITTER * given:
+        raise InputError(f"--step is {given:g}, but the times in {source} are {mean:g} apart.")
     allowed = 3 * miss(mean) + 4 * np.spacing(np.abs(times).max())
     simple = (s for digits in range(1, 18) for s in (float(f"{mean:.{digits}g}"), 1 / float(f"{1 / mean:.{digits}g}")))
-    return next(step for step in simple if miss(step) <= allowed)
+    return next(step for step in (given, *simple) if step and miss(step) <= allowed)

@@ -22,6 +22,8 @@ def judge(tmp_path):
         ("F[0,0.3] x>=1", "x\n0\n0\n0\n2\n", ["--step", "0.1"], 0, True, 1),
         ("F[0,0.3] x>=1", "t;x\n1700000000,1;0\n1700000000,2;0\n1700000000,3;0\n1700000000,4;2,5\n", [], 0, True, 1.5),
         ("F[1,1] x>=1", "t,x\n0,0\n0.333,0\n0.667,0\n1,2\n1.333,0\n", [], 0, True, 1),
+        ("G[0,2] x>=0", "t,x\n0,1\n1,1\n2,-1\n", ["--step", "1.015"], 1, False, -1),
+        ("F[1,1] x>=1", "x\n\n0\n\n2\n\n0\n\n\n", [], 0, True, 1),
         ("F[0,2] x>=1", "x\n0\n0\n0\n2\n", [], 1, False, -1),
         ("F[0,50] x>=1", "x\n0\n0\n", [], 0, None, -1),
         ("G (on -> x > 1)", "on,x\nFALSE,0\nTRUE,4\n", [], 0, True, 3),
@@ -50,6 +52,8 @@ def test_plain_output_says_what_was_assumed(judge):
         ("x >= 1", "t,x\n0,1\n1,1\n2,1\n4,1\n", [], "2 is followed by 4"),
         ("x >= 1", "t,x\n0,1\n1,1\n", ["--step", "2"], "are 1 apart"),
         ("x >= 1", "t,x\n0,1\n1,nan\n", [], "row 3"),
+        ("x >= 1", "x\n1\n1\n\n1\n", [], "missing after row 3"),
+        ("x >= 1", "x,y\n1,1\n,\n1,1\n1,1\n", ["--step", "2"], "missing after row 2"),
         ("x >= 1", "x\n1\n", ["--step", "0"], "above 0"),
     ],
 )
