@@ -149,8 +149,13 @@ def common_length(columns: Iterable[Floats]) -> int:
     return lengths[0]
 
 
-def evaluate(root: Any, slack: Callable[[Any], tuple[Floats, bool]], flags: Any, length: int, step: float) -> Verdict:
-    """The verdict on a normal form. `slack` gives a predicate's robustness, and whether it is strict."""
+def evaluate(
+    root: Any, slack: Callable[[Any], tuple[Floats, bool]], flags: Any, length: int, step: float, last: float = 1.0
+) -> Verdict:
+    """The verdict on a normal form. `slack` gives a predicate's robustness, and whether it is strict.
+
+    If the formula only looks ahead, the last sample may follow after the share `last` of a step.
+    """
     leaves: dict[int, tuple[Floats, bool]] = {}
 
     def margin(node: Any) -> Floats:
@@ -162,11 +167,13 @@ def evaluate(root: Any, slack: Callable[[Any], tuple[Floats, bool]], flags: Any,
         values, strict = leaves[id(node)]
         return (values > 0 if strict else values >= 0).view(np.int8) * np.int8(2) - np.int8(1)
 
-    walk = _Walk(margin, np.float64(-math.inf), np.float64(-math.inf), length, step)
-    robustness = float(walk.visit(root, 1)[0]) + 0.0
-    sign = robustness
-    if walk.cut or not robustness:
-        sign = _Walk(truth, np.int8(-1), np.int8(0), length, step).visit(root, 1)[0]
+    def value(leaf: Any, false: Any, unknown: Any) -> tuple[float, bool]:
+        walk = _Walk(leaf, false, unknown, length - (last < 1), step)
+        values = walk.ragged(root, last) if last < 1 else walk.visit(root, 1)
+        return float(values[0]) + 0.0, walk.cut
+
+    robustness, cut = value(margin, np.float64(-math.inf), np.float64(-math.inf))
+    sign = value(truth, np.int8(-1), np.int8(0))[0] if cut or not robustness else robustness
     return Verdict(bool(sign > 0) if sign else None, robustness)
 
 
@@ -208,9 +215,31 @@ class _Walk:
             return reduce(np.minimum if node.every else np.maximum, (self.visit(n, count) for n in node.operands))
         if not isinstance(node, Sweep):
             return self.leaf(node)[:count]
-        start, end = (in_steps(time, 1.0 if node.samples else self.step) for time in (node.start, node.end))
-        needed = count if node.past else int(min(count + end, self.length))
+        needed = count if node.past else int(min(count + self._interval(node)[1], self.length))
         goal, guard = (None if part is None else self.visit(part, needed) for part in (node.operand, node.guard))
+        return self._sweep(node, goal, guard, count)
+
+    def ragged(self, node: Any, share: float) -> Any:
+        """A node's values at all samples, and at one more that follows them after a `share` of a step."""
+        if isinstance(node, Gate) and node.operands:
+            return reduce(np.minimum if node.every else np.maximum, (self.ragged(n, share) for n in node.operands))
+        if not isinstance(node, Sweep):
+            return self.visit(node, self.length + 1)
+        goal, guard = self.ragged(node.operand, share), None if node.guard is None else self.ragged(node.guard, share)
+        (start, end), sign, self.cut = self._interval(node), np.int8(-1 if node.every else 1), True
+        even = sign * self._sweep(node, goal[:-1], None if guard is None else guard[:-1], self.length)
+        reached = np.full(len(goal), sign * goal[-1])
+        if guard is not None:
+            reached[:-1] = np.minimum(reached[:-1], np.minimum.accumulate(sign * guard[-2::-1])[::-1])
+        away, close = np.append(np.arange(self.length)[::-1] + share, 0), 1e-12 * (self.length + 1)
+        reached[(away < start - close) | (away > end + close)] = self.false
+        return sign * np.maximum(reached, np.append(even, self.unknown if 0 < end < math.inf else self.false))
+
+    def _interval(self, node: Sweep) -> list[float]:
+        return [in_steps(time, 1.0 if node.samples else self.step) for time in (node.start, node.end)]
+
+    def _sweep(self, node: Sweep, goal: Any, guard: Any, count: int) -> Any:
+        (start, end), needed = self._interval(node), len(goal)
         if math.isfinite(end) and math.ceil(start) > end:
             self.cut = True
             return np.full(count, -self.unknown if node.every else self.unknown)

@@ -72,7 +72,9 @@ class Recorder:
         self._loop, self._schedule, self._chosen, guide = loop, schedule, chosen, loop.guide
         self._given = {key: system.backend.pool[part] for key, part in system.program.given.items()}
         self._sample_of = {index: row for row, index in enumerate(schedule.sampled.tolist())}
-        self._judged_of = {index: row for row, index in enumerate(schedule.judged.tolist())}
+        # The run's end is judged too, where it falls between two of the even times.
+        self._judged = np.union1d(schedule.judged, schedule.sampled[-1:]) if len(schedule.judged) else schedule.judged
+        self._judged_of = {index: row for row, index in enumerate(self._judged.tolist())}
         self._positions = {role: loop.positions(role) for role in _FIELDS}
         self._count, samples, agents = 0, len(schedule.sampled), len(loop.agents)
         self._labels = guide.labels if guide else np.full(agents, -1)
@@ -111,7 +113,7 @@ class Recorder:
         return cell_of[guide.stands_for["outputs"].index]
 
     def _envelope(self, role: str) -> Envelope:
-        guide, times = self._loop.guide, len(self._schedule.judged)
+        guide, times = self._loop.guide, len(self._judged)
         if guide is None:
             names = self._loop.names[role]
             return Envelope(list(names), self._positions[role] % max(len(names), 1), times)
@@ -158,7 +160,7 @@ class Recorder:
         """The controller's verdict on the real agents, once the run is complete."""
         lowest: dict[str, Floats] = {}
         highest: dict[str, Floats] = {}
-        judged = self._schedule.judged
+        judged = self._judged
         for envelope in self._envelopes.values():
             lowest |= dict(zip(envelope.names, envelope.lowest.T, strict=True))
             highest |= dict(zip(envelope.names, envelope.highest.T, strict=True))

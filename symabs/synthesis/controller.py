@@ -105,16 +105,18 @@ class Controller(Shown):
         return whole_plan(replace(self, forecast=self.signal_names).start(signals, steps * self.step), initial)
 
     def judge(self, time: Any, lowest: Any, highest: Any, signals: Any) -> Verdict:
-        """The monitor's verdict for the real agents, on a uniform grid of times.
+        """The monitor's verdict for the real agents, at times that rise in equal steps. The last may be shorter.
 
         `lowest` and `highest` map the small model's names to the least and greatest value of the agents that
         each stands for. Every predicate is taken at its worst over those. Where plans may meet a threshold
         exactly, a sample that misses it by integration error alone counts as lying on it.
         """
         times = read_trace({"time": time}, ["time"], "The grid")["time"]
-        step = float(times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else self.step
-        if step <= 0 or not np.allclose(np.diff(times), step, rtol=1e-6, atol=0):
-            raise InputError("time must rise in equal steps.")
+        ragged = len(times) > 2 and 0 < times[-1] - times[-2] < (times[1] - times[0]) * (1 - 1e-6)
+        even = times[:-1] if ragged else times
+        step = float(even[-1] - even[0]) / (len(even) - 1) if len(even) > 1 else self.step
+        if step <= 0 or not np.allclose(np.diff(even), step, rtol=1e-6, atol=0):
+            raise InputError("time must rise in equal steps. Only the last may be shorter.")
         names = self.specification.names
         outside = read_trace(signals or {}, [name for name in names if name in self.signal_names], "signals")
         own = [name for name in names if name not in outside]
@@ -129,11 +131,12 @@ class Controller(Shown):
             worst = (float(weight) * (low if weight > 0 else high)[name] for name, weight in piece.weights.items())
             values = sum(worst, np.full(length, float(piece.constant)))
             if self._problem.exact and not piece.strict:
-                size = 1e-3 + abs(piece.constant) + np.abs(values).max()
+                size = (abs(float(piece.constant)) or 1e-3) + np.maximum.accumulate(np.abs(values))
                 values[(values < 0) & (values > -RESOLUTION * size)] = 0
             return values, piece.strict
 
-        return evaluate(normal_form(self.specification, linear_predicate), slack, outside, length, step)
+        last = float(times[-1] - times[-2]) / step if ragged else 1.0
+        return evaluate(normal_form(self.specification, linear_predicate), slack, outside, length, step, last)
 
     def __repr__(self) -> str:
         return f"Controller({str(self.specification)!r}, step={self.step:g}, horizon={self.horizon})"

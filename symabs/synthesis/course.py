@@ -33,20 +33,34 @@ class Course:
     `driving` holds the signals' values, and their least and greatest departures. The first axis of the matrices
     has one entry for a linear plant, and else one per step. The model's next state is the linear one plus
     `offset`; in a `replay`, that is the next of `states`. `proved` tells for which steps the bounds hold.
+    A `whole` course is never measured again, and on a linear plant rounding may move its starts by `stray`.
     """
 
     @quiet
-    def __init__(self, plant: Any, states: Floats, commands: Floats, driving: Driving, *, replay: bool = False) -> None:
+    def __init__(
+        self,
+        plant: Any,
+        states: Floats,
+        commands: Floats,
+        driving: Driving,
+        *,
+        replay: bool = False,
+        whole: bool = False,
+    ) -> None:
         self.plant, self.states, self.commands = plant, states, commands
         self.held, self.below, self.above = driving
         self.signals = self.held.shape[1]
         self.unit = 8 * (3 * states.shape[1] + commands.shape[1] + self.signals + 16) * EPS
         self.proved: Any = np.ones(len(states), bool)
-        self.offset = np.zeros_like(states)
+        self.offset, self.stray = np.zeros((2, *states.shape))
         if isinstance(plant, LinearPlant):
             self._split(plant.table[None, :, :-1])
             self.motion = plant.motion
             self._settle(plant.table[:, -1], self.below, self.above)
+            if whole:
+                points = self.motion.points(np.eye(states.shape[1])[None], self.E)
+                each = 2 * self.rounding(points)[:-1, :, -1] + self.unit * np.abs(states[1:])
+                self.stray = self.motion.accumulated(each.max(axis=0, initial=0), len(states))
         else:
             self._linearise(plant, replay)
 
@@ -124,7 +138,7 @@ class Course:
     def _enclosed(self, points: Points) -> Interval:
         centre = self.states[:, :, None] + applied(points.gain, self.velocity)
         room = applied(points.bend, np.abs(self.velocity)) + self.rounding(points)
-        room += self.unit * np.abs(self.states)[:, :, None] + 1e-200
+        room += (self.unit * np.abs(self.states) + self.stray)[:, :, None] + 1e-200
         low = centre - room - self.loss(points.rising, points.falling) * (1 + self.unit)
         high = centre + room + self.loss(points.falling, points.rising) * (1 + self.unit)
         lo, hi = (np.stack([p[..., :-1:3], p[..., 1::3], p[..., 2::3], p[..., 3::3]]) for p in (low, high))
@@ -137,7 +151,8 @@ class Course:
     def rounding(self, points: Points) -> Floats:
         """How far rounding, in the model's numbers and ours, can move each point from its start."""
         size = np.abs(points.gain) + points.bend + points.error
-        return 2 * applied(points.error, np.abs(self.velocity)) + self.unit * applied(size, self.speed)
+        speed = self.unit * self.speed + applied(np.abs(self.A), self.stray)
+        return 2 * applied(points.error, np.abs(self.velocity)) + applied(size, speed)
 
 
 def joined(tube: Interval, others: Interval) -> Interval:

@@ -36,6 +36,8 @@ def conflict(
         return SynthesisError(
             f"The solver's plan at time {now * step:g} failed its replay, so it was not applied. "
             "The problem is badly scaled, or feasible only at its very edge."
+            + " Along one plan, an unstable model makes rounding grow: shorten `duration`, or use the closed loop."
+            * search.whole
         )
     low, high = 2 * now - 1, 2 * (now + steps)
     while high - low > 1:

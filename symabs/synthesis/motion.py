@@ -7,6 +7,8 @@ that interpolant's, the third lowered by σ⁴ |F''''| |v| / 72, and hence at le
 """
 
 import math
+from collections.abc import Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +54,29 @@ class Motion:
         lengths, which = np.unique(self.lengths, return_inverse=True)
         self._peak = _exponential(A[:, None] * lengths[:, None, None])[2][:, which]
         self.advance = self._integral[:, -1]
+
+    @quiet
+    def accumulated(self, error: Floats, count: int) -> Floats:
+        """For the first matrix: how far off each of `count` steps can start, if every step adds at most `error`.
+
+        That is at most S error, where S sums |Φ^k| for the flow Φ of a step. With T the same sum of the computed
+        powers and D the flow's error, S ≤ T + S D T. So S error ≤ T w for any w ≥ error + D T w.
+        """
+
+        def sums() -> Iterator[Floats]:
+            power, total = np.eye(len(error)), np.zeros((len(error), len(error)))
+            for _ in range(count):
+                yield total
+                power, total = self._flow[0, -1] @ power, total + np.abs(power)
+
+        feedback, wider = self._flow_error[0, -1] @ reduce(np.maximum, sums()), error
+        for _ in range(len(error) + 30):
+            wider = 1.02 * (error + feedback @ wider)
+        closed = (1.01 * (error + feedback @ wider) <= wider).all()
+        result = np.array([total @ wider for total in sums()]) * 1.01
+        result[1:] = np.where(closed & np.isfinite(result[1:]), result[1:], np.inf)
+        result[0] = 0
+        return result
 
     @quiet
     def points(self, rows: Floats, E: Floats) -> Points:

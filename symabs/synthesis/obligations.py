@@ -8,7 +8,7 @@ condition for that, in terms of its operands being met in slots.
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from symabs.logic.normal import Gate, Literal, Sweep, in_steps, nodes
@@ -93,7 +93,7 @@ class Unrolling:
     """Writes demands into a circuit, as far as the slot `limit`. Later ones stay `Window` leaves.
 
     `condition(node, slot)` gives a predicate's circuit node, and `values(name, slot)` the values that a
-    Boolean signal takes in a slot. The run's last slot is `final`.
+    Boolean signal takes in a slot. The run's last slot is `final`, and it ends after `duration` steps.
     """
 
     circuit: Circuit
@@ -102,6 +102,7 @@ class Unrolling:
     limit: int
     condition: Callable[[Any, int], int]
     values: Callable[[str, int], tuple[bool, ...]]
+    duration: float = field(default=math.inf, kw_only=True)
 
     def __post_init__(self) -> None:
         self._met: dict[Any, int] = {}
@@ -145,6 +146,9 @@ class Unrolling:
             first, last = 2 * math.ceil(start) + 1, 2 * math.floor(end) + 1
         if endless and slot > self.final:
             return TRUE
+        if endless and not node.every and node.start and start + between > self.duration * (1 + 1e-12):
+            # The last slot may outlast the run, and a goal can't be met in that part.
+            return FALSE
         if endless:
             last = self.final
         elif first > last:

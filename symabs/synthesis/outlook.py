@@ -215,7 +215,7 @@ class Outlook:
             slopes[:, :, own:] = 0
             return np.asarray(slopes)
 
-        parts = boxes(_widened(Interval(course.states), reach)[:, None], instant), boxes(tube, during)
+        parts = boxes(_widened(Interval(course.states), reach + course.stray)[:, None], instant), boxes(tube, during)
         both = Interval(np.hstack([part.lo for part in parts]), np.hstack([part.hi for part in parts]))
         first, kinds = tangent(course.states), np.minimum(np.arange(both.shape[1]), START)
         for _ in range(2):
@@ -282,7 +282,7 @@ class Outlook:
                 own += applied(np.abs(rows.command), np.abs(course.commands))
                 doubt = course.unit * (rows.size + own[:, rows.kinds])
             if c.moves:
-                doubt += course.rounding(rows.points)
+                doubt += course.rounding(rows.points) + applied(np.abs(rows.state), course.stray)[:, rows.kinds]
                 doubt[1:] += doubt[:-1, -1:].copy()
             least = np.fmax(values - doubt, -np.inf)
             holds = least > 0 if c.strict else least >= 0

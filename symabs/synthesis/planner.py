@@ -10,7 +10,6 @@ import numpy as np
 from symabs._values import Floats, listing, number
 from symabs.certification.base import Certificate
 from symabs.errors import InfeasibleError, InputError, SynthesisError
-from symabs.logic.normal import in_steps
 from symabs.synthesis.choices import worst_or_best
 from symabs.synthesis.conditions import Condition
 from symabs.synthesis.exact import decimals
@@ -52,7 +51,7 @@ class Planner:
     def __init__(self, controller: "Controller", signals: Signals) -> None:
         self.controller, self._signals = controller, signals
         self._problem, self._step = controller._problem, controller.step
-        self._final = slot_of(in_steps(signals.duration, self._step))
+        self._final = slot_of(signals.steps)
         self._search = Search(self._problem, signals, self._margin, self._final)
         self._now, self.violation = 0, 0.0
         # For the greatest robustness, `_aimed` also keeps the demands that were met with less room than was planned.
@@ -77,7 +76,8 @@ class Planner:
         return np.array(self._advance(state, whole=False).outlook.course.commands[0])
 
     def _close(self, state: Any, command: Floats) -> Floats:
-        state, exact = self._checked(state)
+        # Within a step there is no exact state to tell the integrator's error from a miss.
+        state, exact = self._checked(state, RESOLUTION * (self._final % 2))
         self._signals.advance(self._now)
         owed, _, violation = self._progress()
         if self._final == 2 * self._now:
@@ -139,8 +139,8 @@ class Planner:
         root = future.met(self._problem.demand, 0)
         return float(circuit.rebuilt(root, found.outlook.robustness, worst_or_best))
 
-    def _checked(self, state: Any) -> tuple[Floats, Any]:
-        """The state, and the same in fractions where the last step led to it exactly."""
+    def _checked(self, state: Any, leeway: float = 0.0) -> tuple[Floats, Any]:
+        """The state, and the same in fractions where the last step led to it exactly. `leeway` widens the region."""
         names, exact = self.controller.model.states, None
         try:
             values = np.array(state, dtype=float).reshape(len(names))
@@ -162,7 +162,7 @@ class Planner:
                 if np.allclose(values, end.astype(float), rtol=RESOLUTION, atol=RESOLUTION):
                     values, exact = end.astype(float), end
         for c in self._problem.region:
-            if not c.jumps and (value := c.state @ values + c.constant) < 0:
+            if not c.jumps and (value := c.state @ values + c.constant) < -leeway * (1 + abs(c.constant)):
                 point = decimals(values) if exact is None else exact
                 if c.exact[: len(values)] @ point + c.exact[-1] >= 0:
                     continue
@@ -239,7 +239,8 @@ class Planner:
         return circuit, demands[0].rebuilt(demands[1], past.window, circuit.flat)
 
     def _past(self, circuit: Circuit, limit: int, condition: Callable[[Condition, int], int]) -> Unrolling:
-        return Unrolling(circuit, self._step, self._final, limit, condition, self._signals.flag)
+        signals = self._signals
+        return Unrolling(circuit, self._step, self._final, limit, condition, signals.flag, duration=signals.steps)
 
     def _length(self, owed: Circuit, root: int) -> int:
         """The horizon, lengthened to every deadline that is pending or arises now."""

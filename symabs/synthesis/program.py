@@ -87,7 +87,7 @@ class Program:
         data = {"g": cost * optimal, "lba": floors, "uba": ceilings, "lbx": low[kept], "ubx": high[kept]}
         squared = (np.cumsum(kept)[sorted(self.squared)] - 1).tolist() * optimal
         status, values = self._run(matrix, data, squared, np.array(self.binary)[kept].tolist())
-        if status == "Optimal":
+        if status == "Optimal" and np.isfinite(values).all():
             values = np.clip(values, low[kept], high[kept])
             return np.asarray(values if expand is None else expand @ values + shift)
         if status == "Infeasible" or ("nbounded" in status and not (optimal and self.solve(optimal=False) is not None)):

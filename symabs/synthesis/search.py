@@ -267,7 +267,7 @@ class Search:
     def _course(self, states: Floats, commands: Floats, *, replay: bool = False) -> Course:
         plant = self.problem.plant
         driving = self.signals.driving(plant.driving, self.now, len(states))
-        return Course(plant, states, commands, driving, replay=replay)
+        return Course(plant, states, commands, driving, replay=replay, whole=self.whole)
 
     def _outlook(self, course: Course, attempt: Attempt) -> Outlook:
         limits = frozenset(c for c in self.problem.region if c.jumps)
@@ -304,9 +304,8 @@ class Search:
             return not c.signals and attempt.until == math.inf
 
         limit, step = 2 * (self.now + steps), problem.plant.step
-        future = Lookahead(
-            circuit, step, self.final, limit, condition, self.signals.flag, attempt.dwell, attempt.close, closed=closed
-        )
+        settings = condition, self.signals.flag, attempt.dwell, attempt.close
+        future = Lookahead(circuit, step, self.final, limit, *settings, closed=closed, duration=self.signals.steps)
         goal = owed.rebuilt(root, future.window, circuit.gate)
         self.cut = future.cut
         if goal == FALSE:

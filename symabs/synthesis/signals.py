@@ -35,6 +35,11 @@ class Signals:
         ratio = Fraction(self.step).limit_denominator(10**6)
         self._ratio = ratio.as_integer_ratio() if math.isclose(ratio, self.step, rel_tol=1e-15) else (self.step, 1)
 
+    @property
+    def steps(self) -> float:
+        """The duration in steps."""
+        return in_steps(self.duration, self.step)
+
     def time(self, steps: float) -> float:
         """A time within the run. Three steps of 0.3 make 0.9, not the float before it, which misses a switch."""
         return min(steps * self._ratio[0] / self._ratio[1], self.duration)
@@ -61,7 +66,7 @@ class Signals:
             value = self.at(name, now)
             if now and name in self.rates:
                 change = abs(value - self.at(name, now - 1))
-                if change > self.rates[name] * self.step * (1 + 1e-9) + 1e-12 * abs(value):
+                if change > self.rates[name] * self.step * (min(1, self.steps + 1 - now) + 1e-9) + 1e-12 * abs(value):
                     raise InputError(
                         f"The signal {name} changed by {change:g} in the step before time {self.time(now):g}, "
                         f"faster than its declared rate {self.rates[name]:g}."
@@ -82,7 +87,7 @@ class Signals:
         if name in self.rates:
             return self.at(name, index), self.at(name, index)
         ends = [*self._ends(name, index)]
-        if closed and index + 1 == in_steps(self.duration, self.step):
+        if closed and index + 1 == self.steps:
             ends.append(self.at(name, index + 1))
         return min(ends), max(ends)
 
