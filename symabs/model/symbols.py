@@ -198,9 +198,16 @@ def _rewrite(expression: sp.Expr) -> sp.Expr:
     def truth(condition: Any) -> Any:
         return sp.Ne(condition, 0) if condition.is_Symbol else condition  # a flag
 
+    def is_real(value: sp.Expr, test: Any) -> bool:
+        """real_root's test that a part of the value is real. Where it is not, the value is undefined here."""
+        return isinstance(test, sp.Eq) and isinstance(test.lhs, sp.im) and test.rhs == 0 and value.has(*test.lhs.args)
+
     def rule(node: Any) -> Any:
-        if isinstance(node, sp.Piecewise) and any(pair.cond.is_Symbol for pair in node.args):
-            return sp.Piecewise(*((pair.expr, truth(pair.cond)) for pair in node.args))
+        if isinstance(node, sp.Piecewise):
+            pairs = [(value, sp.true if is_real(value, test) else truth(test)) for value, test in node.args]
+            return node if pairs == [pair.args for pair in node.args] else sp.Piecewise(*pairs)
+        if isinstance(node, sp.Heaviside) and node.args[1].free_symbols:
+            return sp.Piecewise((0, node.args[0] < 0), (1, node.args[0] > 0), (node.args[1], True))
         if isinstance(node, sp.logic.boolalg.BooleanFunction) and any(part.is_Symbol for part in node.args):
             node = node.func(*map(truth, node.args))
         if node.func in _RECIPROCALS:
@@ -213,8 +220,8 @@ def _rewrite(expression: sp.Expr) -> sp.Expr:
             return 1 - sp.erf(node.args[0])
         if isinstance(node, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
             return node.to_nnf(simplify=False)
-        if isinstance(node, sp.Eq) and isinstance(node.lhs, sp.im | sp.arg) and node.rhs == 0:
-            return sp.true  # real_root's test for a real argument
+        if isinstance(node, sp.Eq) and isinstance(node.lhs, sp.arg) and node.rhs == 0:
+            return node.lhs.args[0] > 0  # the same test, for a logarithm
         return node
 
     return sp.bottom_up(expression, rule, nonbasic=False)
@@ -227,8 +234,14 @@ def require_supported(expression: sp.Basic, where: str) -> None:
             raise ModelError(f"{where} holds {'a NaN' if node is sp.nan else node}. Every number must be finite.")
         if isinstance(node, sp.Piecewise) and node.args[-1].cond is not sp.true and not _covers(node):
             raise ModelError(f"{where} holds {node}, which has no value for some arguments. End it with (value, True).")
-        if any(isinstance(part, sp.Symbol) for part in _conditions(node)):
+        conditions, values = _operands(node)
+        if any(isinstance(part, sp.Expr) for part in conditions):
             raise ModelError(f"{where} holds {node}, with a number in place of a condition. Compare it with 0.")
+        for part in values:
+            if not isinstance(part, sp.Expr):
+                raise ModelError(f"{where} holds the condition {part} in place of a number. Use a Piecewise.")
+        if isinstance(node, sp.Heaviside) and node.args[1].free_symbols:
+            raise ModelError(f"{where} holds {node}, whose value at 0 is no number. Use a Piecewise.")
         simple = isinstance(node, sp.Symbol | sp.Rational | sp.NumberSymbol)
         complex_power = isinstance(node, sp.Pow) and node.is_number and node.is_real is False
         if complex_power or not (simple or isinstance(node, (*_STRUCTURE, *FUNCTIONS, *RELATIONS, *_LOGIC))):
@@ -236,10 +249,13 @@ def require_supported(expression: sp.Basic, where: str) -> None:
             raise ModelError(f"{where} holds {node}, which symabs does not support.{hint}")
 
 
-def _conditions(node: Any) -> list[Any]:
+def _operands(node: Any) -> tuple[Iterable[Any], Iterable[Any]]:
+    """The arguments that must be conditions, and those that must be numbers."""
     if isinstance(node, sp.Piecewise):
-        return [pair.cond for pair in node.args]
-    return list(node.args) if isinstance(node, _LOGIC) else []
+        return [pair.cond for pair in node.args], [pair.expr for pair in node.args]
+    if isinstance(node, _LOGIC):
+        return node.args, ()
+    return (), node.args if isinstance(node, (sp.Add, sp.Mul, sp.Pow, *FUNCTIONS, *RELATIONS)) else ()
 
 
 def _covers(piecewise: sp.Piecewise) -> bool:

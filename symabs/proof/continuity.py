@@ -19,17 +19,43 @@ from symabs.proof.evaluation import Box, Evaluator
 def find_jump(expression: sp.Expr, variables: Iterable[sp.Symbol], box: Box) -> tuple[sp.Expr, int] | None:
     """A switch in `variables` across which continuity can't be proved, with an agent whose box it meets."""
     variables = set(variables)
-    surfaces = sorted({_oriented(switch)[0] for switch in switches(expression)}, key=sp.default_sort_key)
-    for surface in surfaces:
+    origins = {_oriented(cosine.square)[0] for cosine in expression.atoms(DirectionCosine)}
+    for surface in sorted({_oriented(switch)[0] for switch in switches(expression)}, key=sp.default_sort_key):
         if not surface.free_symbols & variables:
             continue
         values = enclose(surface, box)
         met = np.atleast_1d(~((values.lo > 0) | (values.hi < 0)))
-        if met.any() and not _continuous_across(expression, surface, variables, box):
+        if met.any() and (surface in origins or not _continuous_across(expression, surface, variables, box)):
             return surface, int(met.argmax())
-    for cosine in sorted(expression.atoms(DirectionCosine), key=sp.default_sort_key):
-        if cosine.free_symbols & variables and (met := np.atleast_1d(~(enclose(cosine.square, box).lo > 0))).any():
-            return cosine.square, int(met.argmax())
+    return None
+
+
+def find_tie(expression: sp.Expr, constants: Box) -> tuple[sp.Expr, int] | None:
+    """A jump whose side rounding decides, with an agent for which it does.
+
+    With the parameter p = 0.1, p > 1/10 holds in exact arithmetic and fails in floating point. The small model
+    would take one branch and the agents the other, while the two cancel in the proof.
+    """
+    for switch in sorted(switches(expression), key=sp.default_sort_key):
+        for factor in sp.Mul.make_args(switch):
+            if factor.free_symbols and factor.free_symbols <= set(constants):
+                member, surface = _tied(factor, constants), _oriented(switch)[0]
+                if member is not None and not _continuous_across(expression, surface, set(constants), constants):
+                    return factor, member
+    return None
+
+
+def _tied(switch: sp.Expr, constants: Box) -> int | None:
+    """An agent whose switch is within rounding of 0, unless it is exactly 0 and all its numbers are doubles."""
+    evaluate, symbols = Evaluator(constants), list(switch.free_symbols)
+    value = evaluate(switch)
+    near = np.flatnonzero((value.lo <= 0) & (value.hi >= 0) & (value.lo < value.hi))
+    plain = all(evaluate(number).lo == evaluate(number).hi for number in switch.atoms(sp.Rational))
+    plain = plain and all(power.exp.is_Integer for power in switch.atoms(sp.Pow))
+    table = np.column_stack(np.broadcast_arrays(*(constants[symbol].lo for symbol in symbols)))[near]
+    for row, first in zip(*np.unique(table, axis=0, return_index=True), strict=True):
+        if not plain or switch.xreplace(dict(zip(symbols, map(sp.Rational, row), strict=True))) != 0:
+            return int(near[first])
     return None
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from symabs._values import Floats
-from symabs.compiler.calculus import derivative
+from symabs.compiler.calculus import DirectionCosine, derivative
 from symabs.proof.evaluation import Box, Evaluator
 from symabs.proof.intervals import Interval, quiet
 
@@ -53,6 +53,23 @@ def is_defined(expression: sp.Expr, box: Box, effort: float = 1.0) -> bool:
     return bool(np.all(Evaluator(box)(expression).defined) or np.all(enclose(expression, box, effort).defined))
 
 
+def fragile_parts(expression: sp.Expr) -> list[sp.Expr]:
+    """The powers and functions that must have a value for this to have one. Each is 0 outside its branch.
+
+    A substitution can cancel a pole out of the whole, as x = x̂ + e does in (x̂ − x)² / (x − x̂), but not out of these.
+    """
+    if not isinstance(expression, sp.Piecewise):
+        own = [expression] if expression.is_Pow or expression.is_Function else []
+        return own + [part for argument in expression.args for part in fragile_parts(argument)]
+    parts: list[sp.Expr] = []
+    earlier: list[Any] = []
+    for value, condition in expression.args:
+        parts += [sp.Piecewise(*earlier, (part, condition), (0, True)) for part in fragile_parts(value)]
+        parts += fragile_parts(condition)
+        earlier.append((0, condition))
+    return parts
+
+
 def hidden_pole(dynamics: Iterable[sp.Expr], interface: Mapping[sp.Symbol, sp.Expr], box: Box) -> sp.Expr | None:
     """An equation that may be undefined. The closed loop need not show it, since the interface can cancel a pole."""
     anything = Evaluator({**box, **dict.fromkeys(interface, Interval(-np.inf, np.inf))})
@@ -81,6 +98,7 @@ def is_wide(value: Interval) -> bool:
 def switches(expression: sp.Basic) -> set[sp.Expr]:
     """Expressions whose zeros hold all the places where this one may jump."""
     steps = {node.args[0] for node in expression.atoms(sp.sign, sp.Heaviside)}
+    steps |= {cosine.square for cosine in expression.atoms(DirectionCosine)}
     return steps | {relation.lhs - relation.rhs for relation in expression.atoms(sp.Rel)}
 
 

@@ -23,7 +23,7 @@ from symabs._values import Floats
 from symabs.compiler.calculus import jacobian
 from symabs.model import hat
 from symabs.proof.continuity import find_jump
-from symabs.proof.enclosure import enclose, hidden_pole, is_defined
+from symabs.proof.enclosure import enclose, fragile_parts, hidden_pole, is_defined
 from symabs.proof.evaluation import Box
 from symabs.proof.intervals import Interval, quiet, where
 from symabs.proof.matrices import inverse, largest_eigenvalue, product
@@ -83,6 +83,8 @@ class ErrorSystem:
         unreduced = [*part.interface, *(f.xreplace(inputs) for f in system.dynamics.values()), *part.model_dynamics]
         for expression in (*(f.xreplace(change) for f in unreduced), *rows, *self.outputs):
             self._require_smooth(expression, moving)
+        for fragile in (piece for v in part.interface for piece in fragile_parts(v)):
+            self._require_smooth(fragile.xreplace(change), [])
         dynamics = [f.xreplace(change) for f in system.dynamics.values()]
         pole = hidden_pole(dynamics, {u: v.xreplace(change) for u, v in inputs.items()}, box)
         part.require(pole is None, "defined dynamics", f"{pole!s:.200} may be undefined. Narrow `operating`.")

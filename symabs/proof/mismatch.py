@@ -16,9 +16,11 @@ import sympy as sp
 
 from symabs._values import Floats
 from symabs.compiler.calculus import derivative
+from symabs.errors import CertificationError
 from symabs.model import hat
-from symabs.proof.continuity import find_jump
-from symabs.proof.enclosure import enclose
+from symabs.model.symbols import substitute
+from symabs.proof.continuity import find_jump, find_tie
+from symabs.proof.enclosure import enclose, switches
 from symabs.proof.evaluation import Evaluator
 from symabs.proof.intervals import Interval, stack
 from symabs.proof.laws import Law, group_symbols, ideal
@@ -44,6 +46,26 @@ class Operation:
     def __init__(self, premises: Premises, laws: tuple[Law, ...], topology: Topology, effort: float = 1.0) -> None:
         self.premises, self.laws, self.topology, self.effort = premises, laws, topology, effort
         self.labels = premises.abstraction.partition.labels
+        for law in laws:
+            self._require_decided(law)
+
+    def _require_decided(self, law: Law) -> None:
+        """Rounding must not choose a branch of the agent's equations, of its group's, or of the interface."""
+        own, nominal = (
+            [*agent.dynamics.values(), *agent.coupled.values(), *agent.outputs.values()]
+            for agent in (law.agent, law.group_agent)
+        )
+        constants = {symbol: Interval(values) for symbol, values in law.constants.items()}
+        nominal = [f for f in nominal if switches(f)]
+        for expression in (*own, *substitute(nominal, group_symbols(law.group_agent)), *law.inputs):
+            if tie := find_tie(expression, constants):
+                agent = self.premises.abstraction.network.names[law.members[tie[1]]]
+                raise CertificationError(
+                    f"for agent {agent!r}, the equations jump where {tie[0]} = 0, and the parameters are within "
+                    "rounding of that, so rounding would choose the branch. Move the threshold off their values.",
+                    "threshold",
+                    agent=agent,
+                )
 
     def box(self, law: Law) -> dict[sp.Symbol, Interval]:
         """The constants, the groups' states and inputs, the signals and the disturbances."""

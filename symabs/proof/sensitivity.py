@@ -20,7 +20,7 @@ from symabs.compiler.calculus import jacobian
 from symabs.errors import CertificationError
 from symabs.model import hat
 from symabs.proof.continuity import find_jump
-from symabs.proof.enclosure import is_wide
+from symabs.proof.enclosure import fragile_parts, is_wide
 from symabs.proof.evaluation import Evaluator
 from symabs.proof.intervals import Interval, stack
 from symabs.proof.laws import Law, ideal
@@ -208,9 +208,12 @@ class Tube:
         )
 
     def _require_defined(self, index: int, expression: sp.Expr, what: str) -> None:
-        if not np.all(Evaluator(self.boxes[index])(expression).defined):
+        evaluate = Evaluator(self.boxes[index])
+        if not np.all(evaluate(expression).defined):
             problem = f"the {what} {str(expression)[:200]} may be undefined"
-            self.require(index, self.enclose(index, expression).defined, "defined dynamics", problem)
+            for part in dict.fromkeys([expression, *fragile_parts(expression)]):
+                if not np.all(evaluate(part).defined):
+                    self.require(index, self.enclose(index, part).defined, "defined dynamics", problem)
 
     def _require_defined_with_inputs(self, index: int, law: Law) -> None:
         """The interface can cancel a pole of the dynamics, so the closed loop alone does not show them defined."""

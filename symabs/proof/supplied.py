@@ -12,7 +12,7 @@ from symabs.compiler.calculus import jacobian
 from symabs.errors import ModelError
 from symabs.model import hat
 from symabs.model.symbols import substitute
-from symabs.proof.enclosure import enclose, hidden_pole, is_defined
+from symabs.proof.enclosure import enclose, fragile_parts, hidden_pole, is_defined
 from symabs.proof.inequality import Inequality
 from symabs.proof.intervals import Interval
 from symabs.proof.monotone import S, inverse_above, of_norm
@@ -83,6 +83,7 @@ def require_defined(part: Part, storage: SuppliedStorage, effort: float) -> None
     box |= dict.fromkeys([*part.system.coupled, *map(hat, part.model.coupled)], Interval.around(storage.reach))
     closed = substitute(part.system.dynamics.values(), dict(zip(part.system.inputs, part.interface, strict=True)))
     values = [storage.V, *part.system.outputs.values(), *part.system.coupled.values()]
+    values += [piece for f in (storage.V, *part.interface) for piece in fragile_parts(f)]
     expressions = substitute([*part.interface, *closed, *part.model_dynamics, *values], part.in_errors)
     defined = [is_defined(expression, box, effort) for expression in expressions]
     interface = dict(zip(part.system.inputs, substitute(part.interface, part.in_errors), strict=True))

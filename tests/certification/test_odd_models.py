@@ -104,3 +104,70 @@ def test_parameters_in_both_the_base_and_the_exponent():
     (derivative,) = sa.aggregate(network, {"all": [0]}).reduced.dynamics.values()
     value = derivative.evalf(subs={sp.Symbol("all.x"): 2.0})
     assert float(value) == pytest.approx(1.1**0.37 - (2 / 1.1) ** 0.37, rel=1e-14)
+
+
+def lone(term, parameters, **options):
+    """x' = −2 x + term + u + s, with |s| ≤ 0.1. Where the term's slope peaks at 1.5, the error reaches 0.2."""
+    agent = sa.Agent({x: -2 * x + term + u + s}, inputs=[u], disturbances=[s], limits={s: (-0.1, 0.1)})
+    network = sa.Network(agent, np.zeros((2, 2)), parameters=parameters)
+    return sa.certify(sa.aggregate(network, {"all": [0, 1]}), operating=BOX, **(options or {"gain": 0}))
+
+
+def test_a_norm_of_proportional_entries_has_a_kink():
+    assert 0.1 / (2 - 1.3) <= lone(-sp.sqrt((a * x) ** 2 + (v * x) ** 2), {a: 0.5, v: 1.2}).bound < 0.34
+
+
+@pytest.mark.parametrize(
+    "term", [sp.Heaviside(a, 1.5 * x), sp.Piecewise((a * x, sp.Eq(sp.arg(x), 0)), (1.5 * x, True))], ids=["step", "arg"]
+)
+def test_a_slope_on_an_odd_branch_counts(term):
+    assert lone(term, {a: 0}).bound == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("inner", [sp.log(x), sp.asin(x)])
+def test_the_real_root_of_a_function(inner):
+    law = sa.Agent({x: sp.real_root(inner - 1, 3)}).dynamics[x]
+    assert Evaluator({x: Interval(0.5)})(law).middle == pytest.approx(np.cbrt(float(inner.subs(x, 0.5)) - 1))
+
+
+@pytest.mark.parametrize(
+    "term", [sp.Piecewise((1, sp.Not(x - 1)), (0, True)), sp.Piecewise((1, sp.Eq(x > 0, v > 0)), (0, True))]
+)
+def test_numbers_and_conditions_are_not_mixed_up(term):
+    with pytest.raises(sa.ModelError, match="in place of a"):
+        sa.Agent({x: term})
+
+
+@pytest.mark.parametrize(
+    ("term", "values"),
+    [
+        (sp.Piecewise((1, a > 0.1), (0, True)), 0.1),
+        (sp.Heaviside(a - 0.3), [0.2, 0.4]),
+        (sp.sign(a / 49 - 1), [49, 50]),
+        (sp.sign((a - 0.1) * s), 0.1),
+    ],
+)
+def test_rounding_may_not_choose_a_branch(term, values):
+    with pytest.raises(sa.CertificationError, match=r"for agent 0.*Move the threshold") as refusal:
+        lone(term, {a: values})
+    assert refusal.value.condition == "threshold"
+
+
+@pytest.mark.parametrize(
+    ("term", "value"),
+    [
+        (sp.Piecewise((1, sp.Eq(a, 2)), (0, True)), 2),
+        (sp.Heaviside(2 * a - 1), 0.5),
+        (sp.Piecewise((a, a > 0.1), (0.1, True)), 0.1),
+    ],
+)
+def test_a_threshold_that_is_exact_or_no_jump(term, value):
+    assert lone(term, {a: value}).bound == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("pole", [sa.hat(a) / a, (sa.hat(x) - x) / (2 * x - 2 * sa.hat(x))])
+@pytest.mark.parametrize("guarded", [False, True])
+def test_a_pole_of_the_interface_does_not_cancel(pole, guarded):
+    pole = sp.Piecewise((pole, sa.hat(u) > 0), (0, True)) if guarded else pole
+    with pytest.raises(sa.CertificationError, match="may be undefined"):
+        lone(a * x, {a: 0}, interface={u: sa.hat(u) * pole})
