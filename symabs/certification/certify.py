@@ -175,11 +175,15 @@ def _gain_advice(search: Search, gain: float) -> str:
 
 def _input_advice(search: Search, gain: float, search_for: Callable[[Premises], Search]) -> str:
     """A range of group inputs, or else a gain, with which the limits were proved to hold."""
-    if narrower := _narrower_inputs(search.premises, lambda p: _within_limits(_attempt(search_for(p), gain))):
+
+    def holds(premises: Premises) -> bool:
+        return not search.is_hopeless(gain, premises) and _within_limits(_attempt(search_for(premises), gain))
+
+    if narrower := _narrower_inputs(search.premises, holds):
         return f"The limits hold if `operating` keeps the groups' inputs to {listing(narrower)}."
     for factor in (0.5, 0.25, 0.1, 2.0, 4.0, 10.0, 0.0) if search.has_feedback else ():
         other = float(f"{(gain or _natural_rate(search)) * factor:.3g}")
-        if _within_limits(_attempt(search, other)):
+        if not search.is_hopeless(other, search.premises) and _within_limits(_attempt(search, other)):
             return (
                 f"No range of group inputs was found that would do at this gain; the limits hold with gain={other:g}."
             )

@@ -13,6 +13,7 @@ from symabs.certification.coordinates import Sketch, best_coordinates, sketch
 from symabs.certification.diagnosis import explain_instability, require_anchor, require_bounded_mismatch
 from symabs.certification.dissipativity import find_quadratic
 from symabs.certification.feedback import choose_forms, design_gain, direct_gain
+from symabs.certification.overload import overloads_at_start
 from symabs.certification.radii import find_radii, largest_output
 from symabs.certification.response import find_response, with_transient
 from symabs.errors import CertificationError
@@ -67,6 +68,7 @@ class Search:
         require_bounded_mismatch(self.open_loop, self.mismatches)
         self.links = abs(self.topology.links).sum(axis=1)
         self.contractions = ContractionSearch()
+        self._designed: dict[float, tuple[Floats, ...]] = {}
 
     @property
     def has_feedback(self) -> bool:
@@ -74,7 +76,7 @@ class Search:
 
     def witness(self, gain: float, *, complete: bool = True) -> Witness:
         """Widen the tube until the errors stay inside it. A mere trial of a gain need not be `complete`."""
-        gains = tuple(self._gain(index, gain) for index in range(len(self.forms)))
+        gains = self._gains(gain)
         operation = self._operation(gains)
         radii, frames = self.thinnest, None
         for widening in _WIDENING:
@@ -103,6 +105,18 @@ class Search:
             response = with_transient(operation, found.sensitivities, self.mismatches, response)
         bounds = found.comparison, quadratic, response
         return Witness(self.law_of, self.forms, gains, tuple(radii), *bounds, found.contractions)
+
+    def is_hopeless(self, gain: float, premises: Premises) -> bool:
+        """Whether a trial of the inputs' limits would fail, as far as that shows without a search."""
+        try:
+            return overloads_at_start(Operation(premises, self._operation(self._gains(gain)).laws, self.topology))
+        except (CertificationError, np.linalg.LinAlgError):
+            return True
+
+    def _gains(self, gain: float) -> tuple[Floats, ...]:
+        if gain not in self._designed:
+            self._designed[gain] = tuple(self._gain(index, gain) for index in range(len(self.forms)))
+        return self._designed[gain]
 
     def _operation(self, gains: tuple[Floats, ...]) -> Operation:
         return Operation(self.premises, build_laws(self.premises, self.law_of, self.forms, gains), self.topology)
