@@ -58,6 +58,8 @@ def read_coupling(coupling: Any) -> tuple[sparse.csr_array, Sequence[Hashable] |
         names, coupling = coupling.names, coupling.matrix
     elif isinstance(coupling, str | os.PathLike):
         raise ModelError(f"The coupling is a path. Read the file first: sa.read_coupling({os.fspath(coupling)!r:.80}).")
+    elif hasattr(coupling, "by_agent"):
+        raise ModelError("The coupling is a Table. Read its file with sa.read_coupling, in place of sa.read_table.")
     elif is_graph:
         names = tuple(coupling.nodes)
         coupling = _adjacency(coupling, names)

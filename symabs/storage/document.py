@@ -44,8 +44,11 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
             raw = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise InputError(f"Can't read {path}: {error.strerror}.") from None
+    encoding = json.detect_encoding(raw)
+    if raw[:4096].decode(encoding, errors="replace").lstrip()[:1] not in ("{", "[", ""):
+        raise InputError(f"{path} is not a file that symabs saved. Those are JSON, written by `save`.")
     try:
-        text = raw.decode(json.detect_encoding(raw))
+        text = raw.decode(encoding)
         _require_within_limits(len(raw), text.encode(errors="replace"), str(path))
         document = json.loads(text, object_pairs_hook=_without_repeats)
     except InputError:

@@ -89,3 +89,9 @@ def test_equal_agents_are_one_kind():
     agents = [sa.Agent({x: -a * x + u + w}, inputs=[u], coupled={w: x}), other, ROOM]
     network = sa.Network(agents, nx.path_graph(3), parameters={a: {0: 1, 2: 2}})
     assert network.kind_of.tolist() == [0, 1, 0]
+
+
+def test_a_table_as_the_coupling_points_to_read_coupling(tmp_path):
+    (tmp_path / "edges.csv").write_text("from,to,weight\na,b,1\n")
+    with pytest.raises(sa.ModelError, match=r"sa\.read_coupling"):
+        sa.Network(sa.Agent({"x": 0}), sa.read_table(tmp_path / "edges.csv"))

@@ -143,6 +143,10 @@ def test_truncated_deep_and_large_files_are_refused(tmp_path):
         path.write_bytes(whole[:length])
         with pytest.raises(sa.InputError, match="truncated"):
             sa.load(path)
+    for other in (b"<!DOCTYPE html><p>A report", b"\x89PNG\r\n", b"name,size\n"):
+        path.write_bytes(other)
+        with pytest.raises(sa.InputError, match="not a file that symabs saved"):
+            sa.load(path)
     path.write_text("[" * 10**6)
     with pytest.raises(sa.InputError, match="nesting limit of 200"):
         sa.load(path)
