@@ -27,9 +27,9 @@ from symabs.proof.supplied import SIZE, SuppliedStorage, is_sum_of_powers
 class ComposedCertificate(Certificate):
     """How far each subsystem's outputs can be from its abstraction's, while those keep to the operating region.
 
-    V = Σ μ V_i satisfies ν(|h − ĥ| − `output_offset`) ≤ V and V' ≤ −η(V) + ρ(|û|) + Δ. `V`, `Delta`, `eta`, `rho` and
-    `nu` are SymPy expressions, with their coefficients rounded to floats. The last three are functions of s. The
-    state x of the subsystem "a" is "a.x", and its abstraction's is hat("a.x").
+    V = Σ μ V_i satisfies ν(max(|h − ĥ| − `output_offset`, 0)) ≤ V and V' ≤ −η(V) + ρ(|û|) + Δ. `V`, `Delta`, `eta`,
+    `rho` and `nu` are SymPy expressions, with their coefficients rounded to floats. The last three are functions of s.
+    The state x of the subsystem "a" is "a.x", and its abstraction's is hat("a.x").
     """
 
     proof: CompositionProof
@@ -128,7 +128,7 @@ class ComposedCertificate(Certificate):
 
     @property
     def delta(self) -> float:
-        """The greatest ρ + Δ on the operating region."""
+        """The greatest ρ + Δ on the operating region, with each ρ_i taken at its own subsystem's inputs."""
         return self.proof.ledger.delta
 
     @cached_property

@@ -263,6 +263,7 @@ class CompositionProof:
             return system
         supplied.require_form(part, storage)
         supplied.require_defined(part, storage, self.effort)
+        part.require_slopes(storage.V, storage.tube, self.effort)
         covered = np.append(around.received.magnitude, around.model_received.magnitude) <= storage.reach
         part.require(covered, "dissipation inequality", "the coupled inputs can leave the range of the proof.")
         for name, claim in supplied.inequalities(part, storage).items():

@@ -153,6 +153,14 @@ class Part:
             values.append(value.only_where(is_defined(expression, box, effort)))
         return vector(values)
 
+    def require_slopes(self, function: sp.Expr, tube: Floats, effort: float = 1.0) -> None:
+        """V' = ∇V f only where ∇V exists. The product need not show that: for V = √z and z' = −√z it is −½."""
+        box = self.box(tube)
+        for x in (*self.system.states, *map(hat, self.model.states)):
+            slope = derivative(function, x).xreplace(self.in_errors)
+            problem = f"V may have no finite slope in {x}. Smooth V there, or narrow `operating`."
+            self.require(is_defined(slope, box, effort), "V is continuously differentiable", problem)
+
     def require(self, holds: Any, condition: str, problem: str) -> None:
         if not np.all(holds):
             raise CertificationError(f"in subsystem {self.name!r}, {problem}", condition, agent=self.name)

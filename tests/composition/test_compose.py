@@ -237,6 +237,21 @@ def test_example_1_composes_with_its_quadratic_decay_and_is_refuted_without_delt
     assert caught.value.outcome == "impossible" and caught.value.point
 
 
+def test_a_storage_function_needs_a_slope_even_where_the_dynamics_cancel_its_pole():
+    """√z seems to fall at the rate ½ for ever, though z stops at 0. The disturbance takes the error to ½."""
+    system = sa.Agent({x: -x + d}, disturbances=[d], limits={d: (-0.5, 0.5)})
+    draining = sa.Agent({x: -x, z: -sp.sqrt(z)})
+
+    def composed(term, Delta):
+        options = {"storage": (x - hat(x)) ** 2 + term, "nu": s**2, "eta": s, "Delta": Delta}
+        return sa.compose([sa.Subsystem(system, draining, operating={x: (-1, 1), z: (0, 1e-8)}, **options)], [])
+
+    with pytest.raises(sa.CertificationError, match=r"slope in hat\(z\)") as caught:
+        composed(sp.sqrt(hat(z)), 0)
+    assert caught.value.condition == "V is continuously differentiable"
+    assert composed(hat(z), 0.26).bound == pytest.approx(0.26**0.5)
+
+
 def test_a_storage_function_need_not_confine_every_state():
     system = sa.Agent({x: -x + w + d, y: x}, coupled={w: x}, outputs=[x], disturbances=[d], limits={d: (-0.1, 0.1)})
     options = {"storage": (x - hat(x)) ** 2 / 2, "nu": s**2 / 2, "eta": s, "Delta": 0.0051, "X": "passive"}
