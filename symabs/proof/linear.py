@@ -151,15 +151,30 @@ class Mismatch:
         self.start_slack = np.full(n, slack)
 
     @cached_property
+    def _settling(self) -> Response:
+        return Response(self.motion[:, : self.small.settling], "the small model")
+
+    @cached_property
+    def tilt(self) -> Floats:
+        """How far from 0 ξ may start: as far as φ alone could have pushed it.
+
+        So a start at rest in the decaying modes is not taken for ξ = 0 where V fails to keep the modes apart.
+        """
+        s = self.small.settling
+        push = weighed(self.motion.middle[:, s:], self.free).hi
+        if not push.any():
+            return np.zeros(s)
+        return self._settling.integral(Interval(np.eye(s)), Interval.around(push[:, None]))
+
+    @cached_property
     def reach(self) -> Floats:
         """Bounds on |ξ| and |φ|."""
         s = self.small.settling
         if not s:
             return self.free
-        A, n = self.motion[:, :s], len(self.small.P)
-        response = Response(A, "the small model")
-        rest, columns = _about_rest(A, self.steady[n:], self.columns[n:])
-        return np.r_[(abs(rest) + response.integral(Interval(np.eye(s)), columns)).hi, self.free]
+        each, n, response = Interval(np.eye(s)), len(self.small.P), self._settling
+        rest, columns = _about_rest(self.motion[:, :s], self.steady[n:], self.columns[n:])
+        return np.r_[(abs(rest) + response.integral(each, columns) + response.envelope(each, self.tilt)).hi, self.free]
 
     @cached_property
     def residual_size(self) -> float:
@@ -202,7 +217,8 @@ class LinearProof:
         rest, columns = _about_rest(self.A, mismatch.steady, mismatch.columns)
         self.outputs, centres = outputs[:q], (outputs * rest).sum()
         settled = response.integral(outputs, columns, q) * _HEADROOM + weighed(by_state[:, s:], mismatch.free)
-        settled += response.envelope(outputs, np.r_[mismatch.start_slack, np.zeros(s)])
+        tilted = response.envelope(outputs, np.r_[np.zeros(n), mismatch.tilt])
+        settled = settled + response.envelope(outputs, np.r_[mismatch.start_slack, np.zeros(s)]) + tilted
 
         radii = np.r_[premises.initial_error, np.zeros(s)]
         self._envelope = transient = np.zeros(len(settled.hi))
@@ -212,7 +228,7 @@ class LinearProof:
         self.rate, self._envelope, self._transient = response.rate, self._envelope[:q], transient[:q]
         self._settled = (abs(centres) + settled).hi[:q]
         # About this much of each bound is the rounding of D, F and Ĉ, which differs from machine to machine.
-        self.rounding = (response.width(outputs, columns) + by_state.radius[:, s:] @ mismatch.free)[:q]
+        self.rounding = (response.width(outputs, columns) + by_state.radius[:, s:] @ mismatch.free + tilted)[:q]
         if not np.isfinite(self.bounds_at(0.0)).all():
             raise CertificationError("the bound overflows. Rescale the system.", "impulse response", "numerical")
         ranges, acts = mismatch.ranges[: small.R.shape[1]], K.any(axis=1) | small.Q.any(axis=1)

@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 
 import symabs as sa
+from symabs.linear.certificate import LinearCertificate
+from symabs.linear.reading import read_system
+from symabs.proof.linear import LinearPremises, LinearProof, Mismatch, SmallModel
+from symabs.proof.linear_system import enclose
 
 # Files of format version 1. They are never written again: every later release must still read them.
 FILES = Path(__file__).parent / "files"
@@ -90,6 +94,24 @@ def test_a_changed_file_does_not_verify(name, path, change, condition, tmp_path)
 def test_a_malformed_file_is_bad_input(path, change, tmp_path):
     with pytest.raises(sa.InputError, match="malformed"):
         sa.verify(changed("mass", path, change, tmp_path))
+
+
+def test_a_basis_that_mixes_the_modes_does_not_hide_a_start_at_rest(tmp_path):
+    """z0 follows the constant z1 slowly, and pushes a spring. At rest z0 = z1, so the push is a step and overshoots."""
+    system = enclose(read_system(([[0, 1], [-1, -0.1]], [0, 1], [1, 0])))
+    zero = np.zeros((2, 2))
+    premises = LinearPremises(system, None, np.array([[-1.0, 1]]), 1.0, zero[:0], np.inf, zero[0])
+    lag, push = np.array([[-0.01, 0.01], [0, 0]]), np.eye(1, 2)
+    small = SmallModel(zero, zero, lag, zero[:, :1], zero[:1], push, zero[:1, :1], np.eye(2), 1, zero[:, :0])
+    certificate = LinearCertificate(LinearProof(Mismatch(premises, small), zero[:1]), None)
+    assert "The small model starts at rest in its decaying modes." in certificate.assumptions
+    assert certificate.bound >= 1 + np.exp(-0.05 * np.pi / np.sqrt(1 - 0.05**2))
+    certificate.save(path := tmp_path / "mixed.json")
+    document = json.loads(path.read_text())
+    document["claims"]["bound"] = 1.01  # true only from z0 = 0
+    path.write_text(json.dumps(document))
+    with pytest.raises(sa.VerificationError, match="claimed bound"):
+        sa.verify(path)
 
 
 def test_the_limited_rows_can_not_stray_from_the_residual(tmp_path):
