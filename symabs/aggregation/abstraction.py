@@ -50,6 +50,7 @@ class Abstraction(Result):
         Its states, inputs and outputs are named like "north.x", and come group by group.
         """
         network, kinds = self.network, self.kinds
+        self._require_distinct_names()
         own = [self._substitution(group) for group in range(len(kinds))]
         channels = [network.channels[kind] for kind in self.kind_of]
         sent = [[filled(kind.coupled[w], own[i]) for w in channels[i]] for i, kind in enumerate(kinds)]
@@ -70,6 +71,14 @@ class Abstraction(Result):
     @cached_property
     def _prefixes(self) -> list[str]:
         return [bracketed(name) for name in self.names]
+
+    def _require_distinct_names(self) -> None:
+        """The group "a" with the state "b.c" and the group "a.b" with the state "c" would share one variable."""
+        owners: dict[str, Hashable] = {}
+        for group, prefix, kind in zip(self.names, self._prefixes, self.kinds, strict=True):
+            for name in (f"{prefix}.{v}" for v in (*kind.states, *kind.inputs, *kind.outputs)):
+                if owners.setdefault(name, group) != group:
+                    raise ModelError(f"The groups {owners[name]!r} and {group!r} would both have {name}. Rename one.")
 
     def _substitution(self, group: int) -> dict[sp.Symbol, sp.Expr]:
         kind = self.network.kinds[self.kind_of[group]]

@@ -51,3 +51,9 @@ def test_groups_whose_variables_would_share_a_name_are_refused():
     with pytest.raises(sa.InputError, match=r"'a\(1\)' and 'a\[1\]'.*Rename"):
         sa.aggregate(network, {"a(1)": [0], "a[1]": [1]})
     assert list(sa.aggregate(network, {"a(1)": [0], "a[2]": [1]}).reduced.outputs) == ["a[1].x", "a[2].x"]
+
+
+def test_two_groups_do_not_share_a_dotted_name():
+    network = sa.Network(sa.Agent({"c": 0, "b.c": 1}), np.zeros((2, 2)))
+    with pytest.raises(sa.ModelError, match=r"would both have a\.b\.c"):
+        _ = sa.aggregate(network, {"a": [0], "a.b": [1]}).reduced

@@ -8,6 +8,7 @@ from click.testing import CliRunner
 import symabs as sa
 from symabs.cli import main
 from symabs.storage import document as envelope
+from symabs.storage.equations import read_expression
 
 FILES = Path(__file__).parent / "files"
 
@@ -135,6 +136,11 @@ def test_text_is_never_evaluated(altered, tmp_path):
         with pytest.raises(sa.InputError):
             sa.load(altered(kind, where, lambda _: text))
     assert not (tmp_path / "touched").exists()
+
+
+def test_a_step_has_a_number_as_its_value_at_zero():
+    with pytest.raises(sa.ModelError, match="whose value at 0 is no number"):
+        read_expression(["Heaviside", "p", "x"])
 
 
 def test_truncated_deep_and_large_files_are_refused(tmp_path):
