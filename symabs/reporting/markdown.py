@@ -8,14 +8,14 @@ from typing import Any
 from symabs.reporting.tables import TextTable
 
 MOST_ROWS = 12
-_MOST_CHARACTERS = 400
+MOST_CHARACTERS = 400
 _ACTIVE = re.compile(r"[\\`*_\[\]<>&|~$@#]|:(?=//)|(?<=www)\.|^[-+=]|(?<=\d)[.)](?= )", re.IGNORECASE)
 
 
 def text(value: Any) -> str:
     """Anything as one line that renders as itself."""
     line = " ".join(str(value).split())
-    line = line if len(line) <= _MOST_CHARACTERS else f"{line[:_MOST_CHARACTERS]}…"
+    line = line if len(line) <= MOST_CHARACTERS else f"{line[:MOST_CHARACTERS]}…"
     # MathJax reads the rendered page, but pairs no delimiters across elements.
     return _ACTIVE.sub(lambda c: f"<span>&#{ord(c[0])};</span>" if c[0] in "$\\" else f"&#{ord(c[0])};", line)
 

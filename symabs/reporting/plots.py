@@ -1,5 +1,6 @@
 """Pictures of a run. Each panel is one method of `Panels` that draws on the axes it is given."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,13 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from symabs._values import Floats, Ints
+from symabs._values import Floats
 from symabs.errors import InputError
 from symabs.reporting.drawing import MOST_IN_LEGEND, MOST_LINES, colour, label, legend, new_figure
 from symabs.reporting.tables import MOST_COMPONENTS, greatest, with_unit
 from symabs.reporting.targets import Target, targets
 from symabs.simulation import Run
-from symabs.simulation.envelopes import Extremes
 from symabs.synthesis import Controller
 
 _DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1}
@@ -55,14 +55,18 @@ class Panels:
     _envelopes: dict[str, Floats] = field(default_factory=dict, init=False)
 
     def groups(self, axes: Any, output: int) -> None:
-        """The small model, each group in the tube that holds all of its members."""
-        run = self.run
-        for group, cell in enumerate(self._cells[:, output].tolist()):
-            if cell >= 0:
-                centre = run.abstract_outputs.reshape(len(run.time), -1)[:, cell]
-                radius, own = self._envelope("bounds")[1, :, group, output], self._colour(group)
-                axes.fill_between(run.time, centre - radius, centre + radius, color=own, alpha=0.2, linewidth=0)
-                axes.plot(run.time, centre, color=own, linewidth=1.4)
+        """Each output of the small model, in a tube that holds all who follow it. Too many share one tube."""
+        run, guide = self.run, self._guide
+        places = guide.layout["outputs"].index.ravel()
+        values = np.empty((len(run.time), len(guide.model.outputs)))
+        values[:, places[places >= 0]] = run.abstract_outputs.reshape(len(run.time), len(places))[:, places >= 0]
+        for group, followed in self._followed(output).items():
+            radius, own = self._envelope("bounds")[1, :, group, output], self._colour(group)
+            for centres in values.T[followed, None] if len(followed) <= MOST_LINES else [values.T[followed]]:
+                low, high = centres.min(axis=0), centres.max(axis=0)
+                axes.fill_between(run.time, low - radius, high + radius, color=own, alpha=0.2, linewidth=0)
+                for edge in (low, high)[: len(centres)]:
+                    axes.plot(run.time, edge, color=own, linewidth=1.4)
         title = "Groups, in their proved tubes" if len(run.groups) > 1 else "The small model, in its proved tube"
         self._finish_output(axes, output, title)
 
@@ -110,15 +114,17 @@ class Panels:
     def _colour(self, group: int) -> Any:
         return colour(group, len(self.run.groups))
 
-    @cached_property
-    def _cells(self) -> Ints:
-        """Groups x outputs: the place among a sample's `abstract_outputs` that the members follow, or −1."""
-        run = self.run
-        if run._whole:
-            return run._whole.follows
-        return np.nan_to_num(Extremes(run.labels, len(run.groups))(run._follows.astype(float))[1], nan=-1).astype(
-            np.int64
-        )
+    @property
+    def _guide(self) -> Any:
+        return self.run.certificate and self.run.certificate.refinement.guide
+
+    def _followed(self, output: int) -> dict[int, list[int]]:
+        """The small model's outputs that each group's members follow. In a linear abstraction, they may differ."""
+        guide, followed = self._guide, defaultdict(list)
+        pairs = np.column_stack([guide.labels, guide.stands_for["outputs"].index[:, output]])
+        for group, index in np.unique(pairs[pairs[:, 1] >= 0], axis=0).tolist():
+            followed[group].append(index)
+        return followed
 
     @cached_property
     def _demands(self) -> dict[str, list[Target]]:
@@ -130,12 +136,12 @@ class Panels:
         run = self.run
         if not self._demands:
             return {}
-        followed = {0: run.names["outputs"][output]}
-        if run.certificate is not None and (guide := run.certificate.refinement.guide):
-            names, places = list(guide.model.outputs), guide.layout["outputs"].index.ravel()
-            followed = {group: names[places[cell]] for group, cell in enumerate(self._cells[:, output]) if cell >= 0}
+        followed = [(0, run.names["outputs"][output])]
+        if guide := self._guide:
+            names = list(guide.model.outputs)
+            followed = [(group, names[index]) for group, own in self._followed(output).items() for index in own]
         owners: dict[Target, set[int]] = {}
-        for group, name in followed.items():
+        for group, name in followed:
             for target in self._demands.get(name, ()):
                 owners.setdefault(target, set()).add(group)
         return owners

@@ -9,13 +9,14 @@ import numpy as np
 
 from symabs._values import listing, rounded_down, rounded_up
 from symabs.reporting.study import Study
-from symabs.reporting.tables import Overview, greatest, short
+from symabs.reporting.tables import Overview, greatest, short, upper_limit
 from symabs.simulation import Run
 from symabs.synthesis import Controller
 
 # An error may pass its bound by this share of the output's size: the integrator is no more exact.
 INTEGRATION_SLACK = 1e-8
 _MOST_OUTPUTS = 4
+_ENDED_EARLY = "This run ended early."
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,8 @@ class Summary:
         failures = [self.excess] if self.excess else []
         if self.run.covered_until is not None:
             failures.append(f"The run leaves the certificate at t = {rounded_down(self.run.covered_until)}.")
+        if any(note.startswith(_ENDED_EARLY) for note in self.run.notes):
+            failures.append(f"The run ended early, and has no sample after t = {self.run.time[-1]:g}.")
         if self.run.satisfied is False:
             failures.append("The real agents miss the specification.")
             if self.controller and self.controller.soft:
@@ -71,10 +74,11 @@ class Summary:
         if self.run is None:
             return "The bound is proved. Nothing was simulated."
         start = f"In this run, {'every agent' if len(self.overview.bounds) > 1 else 'the real system'}"
+        soft = " The soft controller gave way, so it guarantees less than the formula." * bool(self.run.violation)
         if self.run.satisfied:
-            return f"{start} meets the specification and stays within its proved bound."
+            return f"{start} meets the specification and stays within its proved bound.{soft}"
         undecided = " The run is too short to decide the specification." if self.controller else ""
-        return f"{start} stays within its proved bound.{undecided}"
+        return f"{start} stays within its proved bound.{undecided}{soft}"
 
     def figures(self) -> dict[str, Any]:
         """The result as plain data, with all digits."""
@@ -134,7 +138,7 @@ def specification_line(run: Run) -> str:
 
 def controller_facts(controller: Controller, time_unit: str = "") -> dict[str, str]:
     """A controller's settings as text, by label."""
-    step = f"{controller.step:g} {time_unit}".rstrip()
+    step, rates = f"{controller.step:g} {time_unit}".rstrip(), controller.signal_rates
     soft = "soft: where the specification can't be met, it goes on with the least violation"
     facts = {
         "Mode": soft if controller.soft else "strict: where it finds no plan that meets the specification, it stops",
@@ -142,7 +146,8 @@ def controller_facts(controller: Controller, time_unit: str = "") -> dict[str, s
         "Cost per step": controller.cost,
         "Forecast signals": listing(controller.forecast),
         "Signals change at most": listing(
-            f"{rate:.6g} per {time_unit or 'unit of time'} in {name}" for name, rate in controller.signal_rates.items()
+            (f"{upper_limit(rate, 6)} per {time_unit or 'unit of time'} in {name}" for name, rate in rates.items()),
+            len(rates),
         ),
     }
     return {label: text for label, text in facts.items() if text}

@@ -241,10 +241,19 @@ def extent(values: Floats) -> str:
 
 
 def interval(low: float, high: float) -> str:
-    """Limits in words. Empty if there are none."""
+    """Limits in words, no wider than they are. Empty if there are none."""
+    least, most = f"{0.0 - float(upper_limit(-low)):.10g}", upper_limit(high)
+    if float(least) > float(most):
+        least, most = repr(float(low)), repr(float(high))
     if math.isfinite(low) and math.isfinite(high):
-        return f"{low:.10g} to {high:.10g}"
-    return f"at least {low:.10g}" if math.isfinite(low) else f"at most {high:.10g}" if math.isfinite(high) else ""
+        return f"{least} to {most}"
+    return f"at least {least}" if math.isfinite(low) else f"at most {most}" if math.isfinite(high) else ""
+
+
+def upper_limit(value: float, digits: int = 10) -> str:
+    """The most that an assumption allows, as text that reads back as no more."""
+    nearest = f"{value:.{digits}g}"
+    return nearest if float(nearest) <= value else rounded_down(value, digits)
 
 
 def short(value: float | None) -> str:

@@ -15,6 +15,7 @@ import symabs as sa
 from symabs._values import rounded_up
 from symabs.reporting.page import render_report
 from symabs.reporting.summary import Summary
+from symabs.reporting.tables import interval
 from symabs.reporting.trajectories import cell, write_trajectories
 
 x, u, w, a = sp.symbols("x u w a")
@@ -149,3 +150,45 @@ def test_an_output_without_a_group_has_its_target_dashed():
     grid = run.plot(ax=Figure().subplots(2, 2))
     dashed = [[line.get_ydata()[0] for line in axes.lines if line.get_linestyle() == "--"] for axes in grid.flat]
     assert dashed == [[0.25], [0.25], [], []]
+
+
+@pytest.mark.parametrize(("record", "most", "tubes"), [("all", 150, 3), ("envelopes", 150, 3), ("all", 2, 1)])
+def test_the_tubes_hold_agents_that_each_follow_an_output_of_their_own(record, most, tubes, monkeypatch):
+    monkeypatch.setattr("symabs.reporting.plots.MOST_LINES", most)
+    network = sa.Network(AGENT, nx.path_graph(3), parameters={a: [1, 2, 3]})
+    certificate = sa.abstract_linear(network, order=2, input_bound=1, initial_error=0.01)
+    given = {"initial": {x: 0}, "inputs": {"0.u": 1, "1.u": 0, "2.u": -1}, "duration": 1, "step": 0.25}
+    axes = sa.simulate(certificate, record=record, **given).plot(Figure().subplots(1, 2))[0]
+    outlines = [tube.get_paths()[0] for tube in axes.collections]
+    assert len(outlines) == tubes
+    for value in sa.simulate(certificate, **given).outputs[3, :, 0]:
+        assert any(outline.contains_point((0.75, value)) for outline in outlines)
+
+
+def test_a_run_that_ended_early_fails(study):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(sa.SimulationError) as caught:
+        patch.setattr("symabs.simulation.watch.Watch.domain", lambda _, at, *rest: at.time > 1 and (1.0, "it broke."))
+        study.run()
+    summary = Summary(sa.Study(caught.value.run), caught.value.run, "")
+    assert summary.run.covered_until is None and summary.failures == [summary.verdict]
+    assert "ended early" in summary.verdict
+
+
+def test_a_soft_controller_that_gave_way_is_not_green(study):
+    run = replace(study.run(), satisfied=True, robustness=0.1, violation=0.2)
+    summary = Summary(study, run, "")
+    assert "gave way" in summary.verdict and 'class="verdict open"' in render_report(summary)
+
+
+@pytest.mark.parametrize(
+    ("ends", "text"),
+    [
+        ((-2 / 3, 2 / 3), "-0.6666666666 to 0.6666666666"),
+        ((0.1, 0.3), "0.1 to 0.3"),
+        ((1 / 3, np.inf), "at least 0.3333333334"),
+        ((-np.inf, 0.0), "at most 0"),
+        ((1 / 3, 1 / 3), f"{1 / 3} to {1 / 3}"),
+    ],
+)
+def test_limits_are_never_shown_wider(ends, text):
+    assert interval(*ends) == text

@@ -12,7 +12,7 @@ from symabs.composition.subsystem import Subsystem
 from symabs.model import Agent, Network
 from symabs.reporting import markdown as md
 from symabs.reporting.displays.common import blocks
-from symabs.reporting.equations import definitions, inputs_and_gains, latex, latex_equation, latex_name
+from symabs.reporting.equations import DIGITS, definitions, inputs_and_gains, latex, latex_equation, latex_name
 from symabs.reporting.tables import counted, kind_table, variable_table
 
 _MOST_KINDS = 3
@@ -74,6 +74,7 @@ def _function(function: SimulationFunction) -> Iterator[str]:
         [*rows, *(f"{name} &= {latex(value)}" for name, value in (parts | {r"\Delta": own.offset}).items())]
     )
     yield _laws(dict(zip(own.concrete.inputs, own.interface, strict=True)))
+    yield f"Numbers are shown to {DIGITS} digits. The proof is for the exact ones."
 
 
 def _equations(agent: Agent) -> str:

@@ -49,7 +49,10 @@ def _certificate(certificate: Certificate) -> Iterator[str]:
     yield md.heading("Certificate", f"under the assumptions below, {claim}, at all times.")
     yield md.table(overview.output_table(md.MOST_ROWS))
     yield md.heading("Assumptions")
-    yield md.bullets(certificate.assumptions, 2 * md.MOST_ROWS)
+    assumptions = certificate.assumptions
+    yield md.bullets(assumptions, 2 * md.MOST_ROWS)
+    if len(assumptions) > 2 * md.MOST_ROWS or any(len(own) > md.MOST_CHARACTERS for own in assumptions):
+        yield "This list is cut short. The bound needs all of `.assumptions`."
     yield md.heading("Conditions")
     yield md.table(overview.condition_table(2 * md.MOST_ROWS), 2 * md.MOST_ROWS)
     yield MARGIN_NOTE * bool(certificate.conditions)
@@ -67,7 +70,8 @@ def _quadratic(quadratic: QuadraticCertificate) -> Iterator[str]:
 
 @blocks.register
 def _linear_function(function: LinearFunction) -> Iterator[str]:
-    yield md.heading("Simulation function", f"bound {rounded_up(function.bound)}, decay rate {function.decay_rate:.4g}")
+    figures = f"bound {rounded_up(function.bound)}, decay rate {rounded_down(function.decay_rate)}"
+    yield md.heading("Simulation function", figures)
     rows = [r"V &= (x - P \hat{x})^\top Z^{-1} (x - P \hat{x})"]
     rows.append(r"\dot{V} &\le -\eta(V) + \rho(\lVert \hat{u} \rVert) + \Delta(\hat{x})")
     yield md.aligned([*rows, *_small_matrix("Z", function.Z)])

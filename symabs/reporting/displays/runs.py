@@ -66,6 +66,7 @@ def _validation(validation: Validation) -> Iterator[str]:
     shares, robustness = (list(validation._values(key).values()) for key in ("share", "robustness"))
     verdicts = list(validation._values("satisfied").values())
     met = f"met in {sum(verdicts):,}, violated in {len(verdicts) - sum(verdicts):,}"
+    met += f", undecided in {len(robustness) - len(verdicts):,}" * (len(robustness) > len(verdicts))
     lines = {
         "Largest error": short(validation.max_error),
         "Nearest to a bound": shares and f"{max(shares):.1%} of it",
