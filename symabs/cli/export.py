@@ -32,12 +32,14 @@ def export(model: str, assignments: tuple[str, ...], out: Path | None, name: str
     with working():
         from symabs.cli.model_file import find_model, opened_model
         from symabs.exporting import export as write
+        from symabs.simulation import Run
 
         path = find_model(model)
         say(f"Building {model}")
         with opened_model(path, assignments) as study:
             folder = out or Path("out", path.stem, "export")
-            files = write(study.certificate, folder, name=name or path.stem, **_example(study))
+            subject = study.subject.subject if isinstance(study.subject, Run) else study.subject
+            files = write(subject, folder, name=name or path.stem, **_example(study))
     if as_json:
         print_json({"files": [str(file) for file in files]})
     else:

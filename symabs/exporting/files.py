@@ -11,13 +11,14 @@ import numpy as np
 
 from symabs import __version__
 from symabs._files import replacing
-from symabs._values import Floats, number, rounded_up
+from symabs._values import Floats, listing, number
 from symabs.certification.base import Certificate
 from symabs.certification.refinement import Refinement
 from symabs.compiler import casadi_expressions
 from symabs.errors import InputError
 from symabs.exporting import text
 from symabs.exporting.outline import Function, agent_kinds, group_kind, signal_names
+from symabs.exporting.promise import memberships, promise
 from symabs.simulation.arguments import named, read_initial, small_start
 from symabs.simulation.equations import build_equations, stack
 from symabs.simulation.schedule import make_schedule
@@ -45,9 +46,10 @@ def export(
     optimiser is not exported. `name` starts the name of every file and of everything that the header declares.
 
     The other arguments set up the example program. They are those of `simulate`, held at their values for t = 0.
-    What is left out lies in the middle of its range, and the groups' inputs are those that move them least.
+    A state, signal or disturbance that is left out lies in the middle of its range, and an input is 0. Without any
+    `inputs`, the groups' are those that move them least.
     """
-    _, certificate, loop = parts_of(subject)
+    controller, certificate, loop = parts_of(subject)
     if not isinstance(name, str) or not isinstance(folder, str | os.PathLike):
         raise InputError("export needs a path as its folder, and text as its name.")
     prefix, kinds = text.identifier(name).lower(), agent_kinds(loop)
@@ -59,7 +61,8 @@ def export(
         "p": prefix,
         "P": prefix.upper(),
         "version": __version__,
-        "promise": _promise(certificate),
+        "promise": promise(certificate, controller is not None),
+        "memberships": memberships(loop),
         "agents": loop.agents,
         "names": names,
         "kinds": kinds,
@@ -94,6 +97,7 @@ def _environment() -> jinja2.Environment:
     environment.filters |= {
         "comment": text.comment,
         "literal": text.literal,
+        "named": lambda members, agents: listing(agents[index] for index in members),
         "identifiers": text.identifiers,
         "wrapped": lambda prose: "\n   ".join(textwrap.wrap(prose, 114, break_long_words=False)),
         "strings": lambda items: text.listed([text.string(item) for item in items]),
@@ -101,17 +105,6 @@ def _environment() -> jinja2.Environment:
         "integers": lambda values: text.listed([str(value) for value in np.ravel(values).tolist()]),
     }
     return environment
-
-
-def _promise(certificate: Certificate | None) -> list[str]:
-    if certificate is None:
-        return []
-    return [
-        f"No output of any agent is ever further than {rounded_up(certificate.bound)} from the one that it follows. "
-        "That is proved for exact arithmetic and an interface that acts continuously, under these conditions, which "
-        "this code does not check:",
-        *(f"- {sentence}" for sentence in certificate.assumptions),
-    ]
 
 
 def _example(

@@ -62,7 +62,7 @@ def _risky(text: str) -> bool:
 
 def comment(text: Any) -> str:
     """Plain ASCII on one line, which can neither end a comment nor start one."""
-    spelt = re.sub("([A-Za-z])\u0302", r"hat(\1)", str(text))
+    spelt = re.sub("([A-Za-z])\u0302", r"hat(\1)", str(text)).replace("±", "+-")
     plain = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in spelt)
     return re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", plain)
 

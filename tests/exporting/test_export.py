@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import subprocess
 
 import casadi as ca
@@ -171,6 +172,35 @@ def test_the_program_reports_a_solution_that_ends(tmp_path):
     assert done.returncode == 1 and "beyond t = 1." in done.stderr
 
 
+def test_the_simulator_goes_on_from_a_new_state_after_it_failed_and_at_a_late_time(tmp_path):
+    files = sa.export(sa.Agent({x: x**2}), tmp_path)
+    (tmp_path / "again.c").write_text("""#include <stdio.h>
+#include "symabs_model.h"
+static symabs_simulator s;
+int main(void) {
+    symabs_reset(&s);
+    s.state[0] = 1;
+    if (!symabs_advance(&s, 3)) return 1;
+    s.state[0] = -1;
+    if (symabs_advance(&s, s.time + 1) || printf("%.17g", s.state[0]) < 0) return 2;
+    symabs_reset(&s);
+    s.time = 1.7e9;
+    return symabs_advance(&s, s.time + 1e-4);
+}""")
+    ((value,),) = rows_of(built([tmp_path / "again.c", *(file for file in files if "example" not in file.name)]))
+    assert float(value) == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("name", ["aggregated", "composed", "linear"])
+def test_the_header_states_the_range_that_an_actuator_needs(name, tmp_path):
+    certificate, given = loop(name)
+    header = " ".join(sa.export(certificate, tmp_path, **given)[0].read_text().split())
+    low, high = map(float, re.search(r"may ask for any \S+ in \[(\S+), (\S+)\]", header).groups())
+    proved = certificate.input_ranges.min(), certificate.input_ranges.max()
+    assert low <= proved[0] and proved[1] <= high and (low, high) == pytest.approx(proved, rel=1e-3)
+    assert "<U+" not in header
+
+
 def test_the_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "my tanks.py").write_text("""import networkx as nx, sympy as sp, symabs as sa
@@ -184,7 +214,8 @@ study = sa.Study(controller, initial={x: 1}, duration=3, signals={"go": lambda t
     result = CliRunner().invoke(main, ["export", "my tanks.py", "--json"])
     files = [tmp_path / file for file in json.loads(result.stdout)["files"]]
     assert files[0] == tmp_path / "out" / "my tanks" / "export" / "my_tanks_model.h"
-    assert "further than" in files[0].read_text()
+    assert "further than" in files[0].read_text() and "planner is not part" in files[0].read_text()
+    assert "* /: 0, 1\n   right: 2, 3\n" in files[3].read_text()
     assert [float(cell) for cell in rows_of(built(files))[-1]] == pytest.approx([3, 3, 1, 1], abs=1e-6)
     assert CliRunner().invoke(main, ["export", "absent.py"]).exit_code == 2
     with pytest.raises(sa.InputError, match="Can't write"):
