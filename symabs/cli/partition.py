@@ -68,6 +68,11 @@ def partition(
         print_json({"agents": len(result.labels), **figures, "groups": dict(result.groups)})
     else:
         click.echo(_describe(result))
+        unbidden = search["min_size"] is None and not any(pin.partition("=")[2].strip(", ") for pin in pins)
+        if unbidden and result.residual and len(result.labels) > 4 * len(result.names) > 4:
+            click.echo(
+                "By default, the search avoids groups below a quarter of the mean size. --min-size 1 allows them."
+            )
 
 
 def _check_outputs(file: str, out: Path | None, plot: Path | None) -> None:

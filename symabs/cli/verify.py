@@ -25,7 +25,7 @@ def verify(file: str, as_json: bool) -> None:
 
         failure, within = None, os.path.join(file, "certificate.json")
         try:
-            result = load(within if os.path.isfile(within) else file)
+            result: Any = load(within if os.path.isfile(within) else file)
         except VerificationError as error:
             if not as_json:
                 raise
@@ -40,7 +40,11 @@ def verify(file: str, as_json: bool) -> None:
         checked = [{"name": c.name, "statement": c.statement, "margin": c.margin} for c in conditions]
         print_json({"verified": True, "bound": bound, "conditions": checked, "assumptions": list(assumptions)})
         return
-    lines = [] if result is certificate else [repr(result)]
+    lines = []
+    if result is not certificate:
+        from symabs.reporting.summary import controller_facts
+
+        lines = [repr(result), *(f"  {label}: {text}" for label, text in controller_facts(result).items())]
     if assumptions:
         lines += ["Assumed:", *(f"  {sentence}" for sentence in assumptions)]
     if conditions:

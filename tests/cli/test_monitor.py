@@ -54,6 +54,9 @@ def test_plain_output_says_what_was_assumed(judge):
         ("x >= 1", "t,x\n0,1\n1,nan\n", [], "row 3"),
         ("x >= 1", "x\n1\n1\n\n1\n", [], "missing after row 3"),
         ("x >= 1", "x,y\n1,1\n,\n1,1\n1,1\n", ["--step", "2"], "missing after row 2"),
+        ("x >= 1", "t,time,x\n0,0,1\n1,5,1\n", [], "columns t, time is the time? Choose with --time"),
+        ("x >= 1", "on,off,x,y\n8:00,9:00,1\n8:30,9:10,1,2\n", ["--step", "1"], "columns on, off is"),
+        ("x >= 1", "x\n1\n# lost\n1\n1\n", [], "missing after row 2"),
         ("x >= 1", "x\n1\n", ["--step", "0"], "above 0"),
     ],
 )

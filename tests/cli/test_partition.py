@@ -54,3 +54,11 @@ def test_a_search_cut_short_says_so(partition):
 def test_bad_input_is_named(partition, arguments, message):
     result = partition(*arguments)
     assert result.exit_code == 2 and message in result.stderr and not result.stdout
+
+
+def test_a_least_residual_names_the_size_limit_that_nobody_asked_for(tmp_path):
+    (tmp_path / "star.csv").write_text("from,to\n" + "".join(f"hub,n{i}\n" for i in range(9)))
+    command = ["partition", str(tmp_path / "star.csv"), "--groups", "2"]
+    limited, free = (CliRunner().invoke(main, [*command, *more]).stdout for more in ([], ["--min-size", "1"]))
+    assert "proved least" in limited and "residual 0 " not in limited and "--min-size 1 allows" in limited
+    assert "residual 0 " in free and "--min-size" not in free

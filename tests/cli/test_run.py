@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import sympy as sp
 from click.testing import CliRunner
 
 import symabs as sa
@@ -174,3 +175,11 @@ def test_verify_takes_the_folder_of_a_run_whose_report_states_the_interface(syma
     text = re.sub("<[^>]*>", "", Path("out/model/report.html").read_text(encoding="utf-8"))
     assert "u = -gain(0,0)*(-hat(x) + x) + hat(u)" in text and "gain(0,0) = 3" in text
     assert "Verified" in CliRunner().invoke(main, ["verify", "out/model"]).stdout
+
+
+def test_verify_states_what_a_controller_assumes(tmp_path):
+    x, u, s = sp.symbols("x u s")
+    agent = sa.Agent({x: u - x + s}, inputs=[u], signals=[s], limits={x: (-5, 5), u: (-3, 3), s: (0, 1)})
+    sa.synthesize(agent, "always x <= 3", step=1, horizon=2, signal_rates={s: 2 / 3}, soft=True).save(tmp_path / "c")
+    printed = CliRunner().invoke(main, ["verify", str(tmp_path / "c")]).stdout
+    assert "Mode: soft" in printed and "0.666666 per unit of time in s" in printed
