@@ -79,6 +79,11 @@ class Certificate(ABC, Result):
         """For each output of `reduced`, how far the real outputs that it stands for can be, from `time` on."""
 
     @property
+    def _starts(self) -> Floats | None:
+        """Orthonormal columns in whose span the small model must start, or None if it may start anywhere."""
+        return None
+
+    @property
     def assumptions(self) -> tuple[str, ...]:
         """What the bound rests on, in sentences."""
         return ("The small model keeps to the certificate's `region`, and the real system starts as it allows.",)

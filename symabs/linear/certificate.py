@@ -181,6 +181,10 @@ class LinearCertificate(Certificate):
     def refinement(self) -> Refinement:
         return linear_refinement(self.proof, self.reduced)
 
+    @property
+    def _starts(self) -> Floats:
+        return frozen(np.linalg.qr(self._small.basis[:, self._small.settling :])[0])
+
     def to_control(self) -> Any:
         """The small model as a python-control StateSpace. Its inputs are û, then any signals, then any constant 1."""
         try:
@@ -234,8 +238,8 @@ class LinearCertificate(Certificate):
             if limited := [x for x in kind.states if np.isfinite(kind.range_of(x)).any()]:
                 sentences.append(f"The linear equations also hold beyond the limits of {listing(limited)}.")
         if small.settling:
-            partly = " in its decaying modes" if self.proof.mismatch.has_free else ""
-            sentences.append(f"The small model starts at rest{partly}.")
+            partly = " in its decaying modes, as the certificate's own basis splits them off"
+            sentences.append(f"The small model starts at rest{partly * self.proof.mismatch.has_free}.")
         if small.exact:
             sentences.append("The small model's kept modes start exactly at the real system's.")
         start = "at P x̂"

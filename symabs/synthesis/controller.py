@@ -205,7 +205,7 @@ def synthesize(
         FrozenMap(ranges),
         curved or not isinstance(plant, LinearPlant),
         not (curved or certified or plant.driving) and isinstance(plant, LinearPlant),
-        frozen((guide.projection @ guide.lift).toarray()) if guide else None,
+        getattr(subject, "_starts", None),
     )
     settings = (step, int(steps), names, forecast, FrozenMap(rates), cost, bool(soft))
     return Controller(subject, model, spec, *settings, _problem=problem)

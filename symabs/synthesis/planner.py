@@ -149,13 +149,13 @@ class Planner:
         for name, value in zip(names, values, strict=True):
             number(value, f"The state {name}")
         if not self._now and (starts := self._problem.starts) is not None:
-            nearest = starts @ np.linalg.lstsq(starts, values, rcond=1e-9)[0]
-            if (apart := np.abs(values - nearest)).max() > 1e-7 * np.abs(values).max():
+            nearest = starts @ (values @ starts)
+            if (apart := np.abs(values - nearest)).max() > 1e-11 * np.abs(values).max():
                 index = apart.argmax()
                 raise InputError(
                     f"The certificate needs the small model's decaying modes to start at rest, but {names[index]} is "
-                    f"{values[index]:.6g} and not {nearest[index] + 0:.6g}. To start elsewhere, give abstract_linear a "
-                    "residual_bound."
+                    f"{values[index]:.12g} and not {nearest[index] + 0:.12g}. To start elsewhere, give "
+                    "abstract_linear a residual_bound."
                 )
         if self._last is not None and self._edge and not self._problem.plant.driving:
             for end in self._last.outlook.exact.points(0)[3:]:

@@ -104,7 +104,7 @@ def test_a_basis_that_mixes_the_modes_does_not_hide_a_start_at_rest(tmp_path):
     lag, push = np.array([[-0.01, 0.01], [0, 0]]), np.eye(1, 2)
     small = SmallModel(zero, zero, lag, zero[:, :1], zero[:1], push, zero[:1, :1], np.eye(2), 1, zero[:, :0])
     certificate = LinearCertificate(LinearProof(Mismatch(premises, small), zero[:1]), None)
-    assert "The small model starts at rest in its decaying modes." in certificate.assumptions
+    assert any("at rest in its decaying modes, as the certificate's own basis" in s for s in certificate.assumptions)
     assert certificate.bound >= 1 + np.exp(-0.05 * np.pi / np.sqrt(1 - 0.05**2))
     certificate.save(path := tmp_path / "mixed.json")
     document = json.loads(path.read_text())

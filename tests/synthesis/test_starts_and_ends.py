@@ -1,6 +1,7 @@
 import itertools
 
 import mpmath
+import networkx as nx
 import numpy as np
 import pytest
 import sympy as sp
@@ -132,3 +133,13 @@ def test_an_optimal_answer_without_numbers_is_not_applied(monkeypatch):
         with pytest.raises(sa.SynthesisError, match="no plan from time 0"):
             planner.decide(0, [0])
     assert planner.decide(0, [0]) == 0
+
+
+def test_a_large_consensus_value_hides_no_moving_start():
+    line = sa.Network(sa.Agent({x: o + u}, inputs=[u], coupled={o: x}), nx.path_graph(6))
+    halves = {"p": [0, 1, 2], "q": [3, 4, 5]}
+    certificate = sa.abstract_linear(line, partition=halves, input_bound=1e-4, feedback=False, state_bound=1e6)
+    controller = sa.synthesize(certificate, "always p.x >= 0", step=0.5, horizon=3)
+    assert controller.plan([1e5, 1e5]).robustness > 0
+    with pytest.raises(sa.InputError, match=r"start at rest, but [pq]\.x is (100000\.009|99999\.991)"):
+        controller.plan([1e5 + 0.009, 1e5 - 0.009])
