@@ -121,9 +121,13 @@ def span(value: Any, what: str) -> tuple[float, float]:
     return low, high
 
 
+def in_full(value: float) -> str:
+    """A number that a certificate assumes, as text that reads back as the same float."""
+    return text if float(text := f"{value:.15g}") == value else repr(float(value))
+
+
 def range_text(ends: Any) -> str:
-    """A range that a certificate assumes, as text."""
-    return f"[{ends[0]:.15g}, {ends[1]:.15g}]"
+    return f"[{in_full(ends[0])}, {in_full(ends[1])}]"
 
 
 def rounded_up(value: float, digits: int = 4) -> str:

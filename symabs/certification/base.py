@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from symabs._shown import Result
-from symabs._values import Floats, FrozenMap, frozen, listing, read_time
+from symabs._values import Floats, FrozenMap, frozen, in_full, listing, range_text, read_time
 from symabs.certification.refinement import Refinement
-from symabs.model import Agent
+from symabs.model import Agent, Network
 
 if TYPE_CHECKING:
     from symabs.partitioning import Partition
@@ -127,7 +127,24 @@ def start_sentence(who: str, leader: str, initial_error: Mapping[str, float]) ->
     if sizes == {0}:
         return f"{who} starts in the same state as {leader}."
     if len(sizes) == 1 < len(initial_error):
-        return f"{who} starts within {sizes.pop():.15g} of {leader} in every state."
-    parts = [f"within {size:.15g} of {leader} in {name}" for name, size in initial_error.items() if size]
+        return f"{who} starts within {in_full(sizes.pop())} of {leader} in every state."
+    parts = [f"within {in_full(size)} of {leader} in {name}" for name, size in initial_error.items() if size]
     exact = [name for name, size in initial_error.items() if not size]
     return f"{who} starts {', '.join(parts)}{f', and equal to it in {listing(exact, len(exact))}' if exact else ''}."
+
+
+def disturbance_sentences(network: Network) -> list[str]:
+    """The assumptions on the disturbances. Where kinds differ in a range, each names its agents."""
+    ranges: dict[str, dict[str, list[int]]] = {}
+    for index, kind in enumerate(network.kinds):
+        for d in kind.disturbances:
+            ranges.setdefault(d.name, {}).setdefault(range_text(kind.range_of(d)), []).append(index)
+    sentences = []
+    for name, kinds in ranges.items():
+        for text, indices in kinds.items():
+            owner = f"Each agent's disturbance {name}"
+            if len(kinds) > 1:
+                members = np.flatnonzero(np.isin(network.kind_of, indices)).tolist()
+                owner = f"For agent {listing(repr(network.names[i]) for i in members)}, the disturbance {name}"
+            sentences.append(f"{owner} stays in {text}.")
+    return sentences

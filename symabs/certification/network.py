@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from symabs._values import Floats, frozen, range_text, rounded_up
+from symabs._values import Floats, frozen, in_full, range_text, rounded_up
 from symabs.aggregation import Abstraction
-from symabs.certification.base import Certificate, Region, start_sentence, time_by_time
+from symabs.certification.base import Certificate, Region, disturbance_sentences, start_sentence, time_by_time
 from symabs.certification.interface import Interface
 from symabs.certification.quadratic import QuadraticCertificate
 from symabs.certification.refinement import Refinement, network_refinement
@@ -133,7 +133,7 @@ class NetworkCertificate(Certificate):
             elif own and np.isfinite(own[0][1]).any():
                 sentences.append(f"Every group's {name} stays in {range_text(own[0][1])}.")
         sentences += [
-            f"Any two groups stay within {size:.15g} of each other in {' or '.join(names)}."
+            f"Any two groups stay within {in_full(size)} of each other in {' or '.join(names)}."
             for names, size in premises.spread.items()
         ]
         sentences += [
@@ -141,12 +141,7 @@ class NetworkCertificate(Certificate):
             for name, ends in premises.signals.items()
             if np.isfinite(ends).any()
         ]
-        disturbances = (
-            f"Each agent's disturbance {d} stays in {range_text(kind.range_of(d))}."
-            for kind in self.abstraction.network.kinds
-            for d in kind.disturbances
-        )
-        sentences += dict.fromkeys(disturbances)
+        sentences += disturbance_sentences(self.abstraction.network)
         sentences.append(start_sentence("Each agent", "its group", self.initial_error))
         if self.reduced.inputs:
             sentences.append("The interface acts continuously, and each input can follow it over its whole range.")

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from scipy import optimize, sparse
 
-from symabs._values import Floats, FrozenMap, frozen, number, range_text, rounded_down, rounded_up, span
+from symabs._values import Floats, FrozenMap, frozen, in_full, number, range_text, rounded_down, rounded_up, span
 from symabs.certification.base import Certificate, Region
 from symabs.certification.inequality import prove_inequality
 from symabs.certification.refinement import ROLES, Block, Guide, Refinement, Table
@@ -119,7 +119,7 @@ class PairCertificate(Certificate):
         kept = {hat(v): f"The abstract {v}" for v in c.hats} | {s: f"The signal {s}" for s in c.signals}
         kept |= {d: f"The disturbance {d}" for d in c.concrete.disturbances}
         starts = ", ".join(
-            f"{x} is within {size:.15g} of {centre}" if size else f"{x} equals {centre}"
+            f"{x} is within {in_full(size)} of {centre}" if size else f"{x} equals {centre}"
             for x, size, centre in zip(c.concrete.states, self.reach.initial_error, self.reach.lift, strict=True)
         )
         laws = ", ".join(f"{u} = {v}" for u, v in zip(c.concrete.inputs, c.interface, strict=True))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs._values import Floats, FrozenMap, frozen, listing, rounded_up
+from symabs._values import Floats, FrozenMap, frozen, range_text, rounded_up
 from symabs.certification.base import Certificate, Region, start_sentence, time_by_time
 from symabs.certification.refinement import Refinement
 from symabs.composition.closed_loop import closed_loop, reduced_model, reduced_symbols
@@ -205,11 +205,10 @@ class ComposedCertificate(Certificate):
         for part in self._parts:
             ranges = {name: ends for name, ends in part.operating.items() if np.isfinite(ends).any()}
             if ranges:
-                kept = listing((f"{name} in [{low:.15g}, {high:.15g}]" for name, (low, high) in ranges.items()), 99)
+                kept = ", ".join(f"{name} in {range_text(ends)}" for name, ends in ranges.items())
                 sentences.append(f"The abstraction of {part.name} keeps {kept}.")
             for d in part.system.disturbances:
-                low, high = part.system.range_of(d)
-                sentences.append(f"The disturbance {d} of {part.name} stays in [{low:.15g}, {high:.15g}].")
+                sentences.append(f"The disturbance {d} of {part.name} stays in {range_text(part.system.range_of(d))}.")
             sizes = dict(zip(map(str, part.system.states), map(float, part.initial_error), strict=True))
             sentences.append(start_sentence(part.name, "its abstraction", sizes))
         if any(part.system.inputs for part in self._parts):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symabs._values import Floats, frozen, listing, range_text, read_time, rounded_up
-from symabs.certification.base import Certificate, Region, time_by_time
+from symabs._values import Floats, frozen, in_full, listing, range_text, read_time, rounded_up
+from symabs.certification.base import Certificate, Region, disturbance_sentences, start_sentence, time_by_time
 from symabs.certification.refinement import Refinement
 from symabs.errors import InputError
 from symabs.linear.projection import NEGLIGIBLE, geometric_defect
@@ -220,32 +220,31 @@ class LinearCertificate(Certificate):
         """What the bound rests on, in sentences."""
         premises, small, system = self._premises, self._small, self._premises.system
         even = not premises.inputs.sum(axis=1).any()
-        sizes = [f"{ends[1]:.15g}" if even else range_text(ends) for ends in premises.inputs]
+        sizes = [f"{in_full(ends[1])}" if even else range_text(ends) for ends in premises.inputs]
         named = ", ".join(f"{size} for {name}" for name, size in zip(self._names("inputs"), sizes, strict=True))
         kept = "'s magnitude is at most" if even else " stays in"
         sentences = [f"Each abstract input{kept} {sizes[0] if len(set(sizes)) == 1 else named}."] if sizes else []
         if np.isfinite(premises.state_bound):
-            sentences.append(f"Each state of the small model stays within ±{premises.state_bound:.15g}.")
+            sentences.append(f"Each state of the small model stays within ±{in_full(premises.state_bound)}.")
         if len(premises.rows):
-            sentences.append(f"Each entry of the residual D x̂ stays within ±{premises.residual_bound:.15g}.")
-        sentences += [
-            f"The signal {s} stays in [{low:.15g}, {high:.15g}]." for s, (low, high) in system.signals.items()
-        ]
-        for kind in system.source.kinds if isinstance(system.source, Network) else ():
-            for d in kind.disturbances:
-                low, high = kind.range_of(d)
-                sentences.append(f"Each agent's disturbance {d} stays in [{low:.15g}, {high:.15g}].")
-            if limited := [x for x in kind.states if np.isfinite(kind.range_of(x)).any()]:
-                sentences.append(f"The linear equations also hold beyond the limits of {listing(limited)}.")
+            sentences.append(f"Each entry of the residual D x̂ stays within ±{in_full(premises.residual_bound)}.")
+        sentences += [f"The signal {s} stays in {range_text(ends)}." for s, ends in system.signals.items()]
+        if isinstance(network := system.source, Network):
+            sentences += disturbance_sentences(network)
+            limited = {x: None for kind in network.kinds for x in kind.states if np.isfinite(kind.range_of(x)).any()}
+            if limited:
+                sentences.append(f"The linear equations also hold beyond the limits of {listing(limited, 99)}.")
         if small.settling:
             partly = " in its decaying modes, as the certificate's own basis splits them off"
             sentences.append(f"The small model starts at rest{partly * self.proof.mismatch.has_free}.")
         if small.exact:
             sentences.append("The small model's kept modes start exactly at the real system's.")
-        start = "at P x̂"
-        if (error := premises.initial_error).any():
-            start = f"within {'' if np.ptp(error) == 0 else 'its initial_error, at most '}{error.max():.15g} of P x̂"
-        sentences.append(f"Each real state starts {start}.")
+        if np.ptp(error := premises.initial_error):
+            sentences.append(
+                start_sentence("The real system", "P x̂", dict(zip(system.labels("states"), error, strict=True)))
+            )
+        else:
+            sentences.append(f"Each real state starts {f'within {in_full(error[0])} of' if error[0] else 'at'} P x̂.")
         if self.proof.K.any() or small.Q.any():
             sentences.append("The interface acts continuously, and each input can follow it over its whole range.")
         return tuple(dict.fromkeys(sentences))

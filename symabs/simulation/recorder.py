@@ -181,10 +181,7 @@ class Recorder:
         agents, labels, follows, whole = loop.agents, self._labels, self._follows, None
         if (chosen := self._chosen) is not None:
             envelopes = FrozenMap({key: frozen(values[:, : self._count]) for key, values in self._whole.items()})
-            by_group = np.full((len(layout["outputs"].index), follows.shape[1]), -1)
-            if guide:
-                np.maximum.at(by_group, labels, follows)
-            whole = Whole(frozen(labels, np.int64), by_group, chosen, envelopes)
+            whole = Whole(frozen(labels, np.int64), chosen, envelopes)
             agents, labels = tuple(agents[i] for i in chosen.tolist()), labels[chosen]
             follows = follows[chosen] if guide else follows
         return Run(

@@ -15,16 +15,15 @@ from symabs.simulation.envelopes import Extremes
 
 _ENVELOPED = ("states", "inputs", "outputs", "disturbances", "errors", "bounds")
 
+# How the note opens that marks a run which an error cut short.
+ENDED_EARLY = "This run ended early."
+
 
 @dataclass(frozen=True, eq=False)
 class Whole:
-    """The whole network behind a run that holds only the agents `chosen`: its `labels`, and each group's envelopes.
-
-    `follows` is as `Run._follows`, with a row per group.
-    """
+    """The whole network behind a run that holds only the agents `chosen`: its `labels`, and each group's envelopes."""
 
     labels: Ints
-    follows: Ints
     chosen: Ints
     envelopes: Mapping[str, Floats]
 

@@ -23,7 +23,7 @@ from symabs.simulation.integrator import Integrator
 from symabs.simulation.profiles import Profile
 from symabs.simulation.program import Key, Steering, Wiring, lowered
 from symabs.simulation.recorder import Recorder, chosen_agents
-from symabs.simulation.run import Run
+from symabs.simulation.run import ENDED_EARLY, Run
 from symabs.simulation.schedule import Schedule, make_schedule
 from symabs.simulation.small import middle
 from symabs.simulation.system import BACKENDS, System, make_backend
@@ -117,7 +117,7 @@ def simulate(
         try:
             driver.march(start, planner, show)
         except SimulationError as error:
-            watch.notes.append(f"This run ended early. {error}")
+            watch.notes.append(f"{ENDED_EARLY} {error}")
             error.run = result()
             raise
     if watch.covered_until is not None and not QUIET.get():
