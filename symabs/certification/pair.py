@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from scipy import optimize, sparse
 
-from symabs._values import Floats, FrozenMap, frozen, in_full, number, range_text, rounded_down, rounded_up, span
+from symabs._values import Floats, FrozenMap, frozen, in_full, number, range_text, rounded_up, span
 from symabs.certification.base import Certificate, Region
 from symabs.certification.inequality import prove_inequality
 from symabs.certification.refinement import ROLES, Block, Guide, Refinement, Table
@@ -202,7 +202,7 @@ def _input_end(reach: Reach, level: float, index: int, side: int) -> tuple[float
         if np.isinf(limit):
             return limit, {}
         error.detail = (
-            f"where V ≤ {level:g}, the input {u} was not shown to keep to its limit {rounded_down(limit, 12)}: "
+            f"where V ≤ {level:g}, the input {u} was not shown to keep to its limit {in_full(limit)}: "
             f"{error.detail} Narrow `operating`, lower `initial_error`, or use a gentler interface."
         )
         raise

@@ -164,5 +164,5 @@ def _grows(f: Any) -> bool:
     if isinstance(f, sp.Min | sp.Max):
         return (all if isinstance(f, sp.Min) else any)(map(_grows, f.args))
     if isinstance(f, sp.Pow):
-        return _positive(f.exp) and _grows(f.base)
+        return (_positive(f.exp) and _grows(f.base)) or (_positive(f.base - 1) and _grows(f.exp))
     return isinstance(f, sp.exp | sp.log | sp.sinh | sp.asinh | sp.cosh | sp.Abs) and _grows(f.args[0])

@@ -96,6 +96,8 @@ def test_bad_arguments(change, message):
         (S**3 - 3 * S**2 + 3 * S, True, True),
         (S**2 / (1 + S), True, True),
         (sp.Piecewise((S**2, S < 1), (2 * S - 1, True)), True, True),
+        (2**S - 1, True, True),
+        (1 - sp.S.Half**S, True, False),
         (S / (1 + S), True, False),
         (sp.atan(S), True, False),
         (sp.Min(S, 1), False, False),
@@ -187,6 +189,33 @@ def test_a_declared_domain_is_proved_invariant_and_inputs_keep_to_their_limits()
     with pytest.raises(sa.CertificationError) as caught:
         local({x: (None, None)})
     assert caught.value.outcome == "impossible"
+
+
+def test_a_refusal_quotes_the_limit_as_given():
+    concrete, abstract = (sa.Agent({x: -x + u}, inputs=[u], limits=limits) for limits in ({u: (-1.1, 1.1)}, {}))
+    function = sa.check_simulation_function(
+        concrete, abstract, function=(x - X) ** 2, interface={u: U}, floor=S**2, decay=S
+    )
+    with pytest.raises(sa.CertificationError, match=r"its limit -1\.1:"):
+        function.certify(operating={u: (-2, 2)})
+
+
+@pytest.mark.parametrize(("term", "rate"), [(sp.sqrt(r), -sp.sqrt(r)), (sp.asin(r), -sp.sqrt(1 - r**2))])
+def test_the_dynamics_may_not_cancel_a_pole_of_the_gradient(term, rate):
+    concrete = sa.Agent({x: -x, r: rate}, outputs=[x], limits={r: (0, 1)})
+    with pytest.raises(sa.CertificationError) as caught:
+        sa.check_simulation_function(concrete, sa.Agent({x: -x}), function=(x - X) ** 2 + term, floor=S**2, decay=S / 4)
+    assert caught.value.condition == "V is continuously differentiable"
+
+
+def test_the_bound_covers_every_solution_from_one_start():
+    """From 0, one copy may rest while the other follows (1 − exp(−t/2))² up to 1."""
+    agent = sa.Agent({x: sp.sqrt(abs(x)) - x})
+    functions = {"function": (x - X) ** 2, "floor": S**2, "decay": S / 9}
+    with pytest.raises(sa.CertificationError) as caught:
+        sa.check_simulation_function(agent, agent, **functions)
+    assert caught.value.outcome == "impossible"
+    assert sa.check_simulation_function(agent, agent, **functions, offset=2).certify(operating={x: (0, 0)}).bound >= 1
 
 
 def test_a_file_of_the_first_format_verifies_with_no_solver(monkeypatch):
