@@ -183,7 +183,7 @@ def planar(only=""):
         ratios.append(theirs / ours)
         more = "" if solution is not None else "over "
         row = [name, steps, ours, f"{more}{theirs:.3g}", f"{more}{ratios[-1]:.3g}", plan and plan.cost]
-        row += [None if solution is None else problem.objective(solution), room]
+        row += ["no plan" if solution is None else problem.objective(solution), room]
         rows.append([*row, verdict(plan and room >= 0), verdict(plan and ratios[-1] >= 3)])
     header = ["problem", "horizon", "symabs, s", "textbook, s", "ratio", "our effort", "its effort"]
     table("stlpy's problems", [*header, "stlpy's robustness", "confirmed", "3 times as fast"], rows)

@@ -133,7 +133,8 @@ class NetworkCertificate(Certificate):
             elif own and np.isfinite(own[0][1]).any():
                 sentences.append(f"Every group's {name} stays in {range_text(own[0][1])}.")
         sentences += [
-            f"Any two groups stay within {in_full(size)} of each other in {' or '.join(names)}."
+            f"Any two groups stay within {in_full(size)} of each other in {' and '.join(names)}"
+            + (", taken as one quantity." if len(names) > 1 else ".")
             for names, size in premises.spread.items()
         ]
         sentences += [

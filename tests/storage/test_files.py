@@ -35,7 +35,7 @@ def test_loading_gives_the_same_results(saved):
 def test_a_file_of_the_first_format_with_impulse_responses_and_a_shared_spread():
     loaded = sa.load(Path(__file__).parent / "files" / "response-1.json")
     assert loaded.bounds_at([0, 20]).max(axis=(1, 2)) == pytest.approx([3.709, 1.448], abs=1e-3)
-    assert "Any two groups stay within 0.5 of each other in x or q." in loaded.assumptions
+    assert "Any two groups stay within 0.5 of each other in x and q, taken as one quantity." in loaded.assumptions
 
 
 def test_expressions_come_back_equal():
