@@ -20,6 +20,7 @@ from symabs.simulation.cvodes import Cvodes
 from symabs.simulation.driver import Driver
 from symabs.simulation.hardware import read_hardware
 from symabs.simulation.integrator import Integrator
+from symabs.simulation.interrupts import kept_interrupts
 from symabs.simulation.profiles import Profile
 from symabs.simulation.program import Key, Steering, Wiring, lowered
 from symabs.simulation.recorder import Recorder, chosen_agents
@@ -99,10 +100,11 @@ def simulate(
         profiles |= input_profiles(loop, certificate, inputs, schedule)
 
     widths = tuple((key, profile.width) for key, profile in profiles.items())
-    program = lowered(loop, Wiring(widths, steering, hardware.hold is not None, hardware.ranges))
+    wiring = Wiring(widths, steering, hardware.hold is not None, hardware.ranges)
     with (
+        kept_interrupts() as raise_interrupt,
         progress_bar("Simulating", float(schedule.times[-1]), progress) as show,
-        contextlib.closing(make_backend(program, backend)) as engine,
+        contextlib.closing(make_backend(lowered(loop, wiring), backend)) as engine,
     ):
         system = System(engine, profiles)
         watch, recorder = Watch(loop, system, region, hardware, tolerance), Recorder(loop, schedule, system, chosen)
@@ -114,8 +116,12 @@ def simulate(
             how = {"backend": backend if backend == "cvodes" else engine.name, "stiff": integrator.stiff}
             return recorder.run(subject, certificate, notes=tuple(watch.notes), **seen, **how, **verdict)
 
+        def stepped(time: float) -> None:
+            raise_interrupt()
+            show(time)
+
         try:
-            driver.march(start, planner, show)
+            driver.march(start, planner, stepped)
         except SimulationError as error:
             watch.notes.append(f"{ENDED_EARLY} {error}")
             error.run = result()

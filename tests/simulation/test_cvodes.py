@@ -1,3 +1,4 @@
+import contextlib
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +8,7 @@ import pytest
 import sympy as sp
 
 import symabs as sa
+from symabs.simulation.system import System
 
 x, u, s = sp.symbols("x u s")
 
@@ -49,16 +51,40 @@ def test_cvodes_in_threads_puts_standard_error_back():
     assert len(runs) == 6 and sys.stderr is stream
 
 
+@pytest.fixture
+def ctrl_c():
+    """A job in the background ignores SIGINT."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda *_: signal.raise_signal(signal.SIGINT)
+    assert signal.signal(signal.SIGINT, earlier) is signal.default_int_handler
+
+
+@pytest.mark.parametrize("backend", ["casadi", "cvodes"])
+def test_a_ctrl_c_that_a_library_swallows_ends_the_run_at_the_next_step(ctrl_c, backend, monkeypatch):
+    restart, steps = System.begin, []
+
+    def swallowing(self, time):
+        steps.append(time)
+        with contextlib.suppress(KeyboardInterrupt):
+            ctrl_c()
+        return restart(self, time)
+
+    monkeypatch.setattr(System, "begin", swallowing)
+    with pytest.raises(KeyboardInterrupt):
+        sa.simulate(sa.Agent({x: s - x}, signals=[s]), initial={x: 1}, duration=9, signals={s: int}, backend=backend)
+    assert steps == [0]
+
+
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="no timer")
-def test_cvodes_does_not_take_ctrl_c_for_a_failed_step():
+def test_cvodes_does_not_take_ctrl_c_for_a_failed_step(ctrl_c):
     v = sp.Symbol("v")
     swings = sa.Network(sa.Agent({x: v, v: -sp.sin(x)}), np.zeros((100, 100)))
     given = {"initial": {x: np.linspace(0, 3, 100), v: 0}, "backend": "cvodes"}
     sa.simulate(swings, duration=0.1, **given)
-    earlier = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    earlier = signal.signal(signal.SIGVTALRM, ctrl_c)
     try:
         with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_VIRTUAL, 0.1)
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.2)
             sa.simulate(swings, duration=2000, **given)
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
