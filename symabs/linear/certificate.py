@@ -220,7 +220,7 @@ class LinearCertificate(Certificate):
         """What the bound rests on, in sentences."""
         premises, small, system = self._premises, self._small, self._premises.system
         even = not premises.inputs.sum(axis=1).any()
-        sizes = [f"{in_full(ends[1])}" if even else range_text(ends) for ends in premises.inputs]
+        sizes = [in_full(ends[1]) if even else range_text(ends) for ends in premises.inputs]
         named = ", ".join(f"{size} for {name}" for name, size in zip(self._names("inputs"), sizes, strict=True))
         kept = "'s magnitude is at most" if even else " stays in"
         sentences = [f"Each abstract input{kept} {sizes[0] if len(set(sizes)) == 1 else named}."] if sizes else []

@@ -194,14 +194,13 @@ def synthesize(
     predicates = [node for node in nodes(demand) if isinstance(node, Condition)]
     limits = conditions.region(region, "operating region" if certified else "limits")
     curved = any(condition.curve for condition in (*predicates, *limits))
-    guide = getattr(subject.refinement, "guide", None) if isinstance(subject, Certificate) else None
     problem = Problem(
         refined(plant) if curved else plant,
         demand,
         tuple(dict.fromkeys(condition.text for condition in predicates)),
         limits,
         _box(model, plant, region),
-        make_cost(cost, conditions, names, _shares(guide, model)),
+        make_cost(cost, conditions, names, _shares(_guide(subject), model)),
         FrozenMap(ranges),
         curved or not isinstance(plant, LinearPlant),
         not (curved or certified or plant.driving) and isinstance(plant, LinearPlant),
@@ -211,14 +210,18 @@ def synthesize(
     return Controller(subject, model, spec, *settings, _problem=problem)
 
 
+def _guide(subject: Certificate | Agent) -> Any:
+    return getattr(subject.refinement, "guide", None) if isinstance(subject, Certificate) else None
+
+
 def _small_state(subject: Certificate | Agent, model: Agent, initial: Mapping[Any, Any]) -> list[Any]:
     """The model's state from a mapping. A key such as `north.x` goes before `x`, which stands for every group's."""
-    names = [state.name for state in model.states]
-    guide = subject.refinement.guide if isinstance(subject, Certificate) else None
+    names, guide = [state.name for state in model.states], _guide(subject)
+    groups = [str(group) for group in guide.groups] if guide else []
     columns = dict(zip(guide.layout["states"].names, guide.layout["states"].index.T, strict=True)) if guide else {}
     given = by_name(initial, [*names, *columns], "initial")
     for column in columns.keys() & given.keys() - set(names):
-        value, groups = given[column], [str(group) for group in guide.groups] if guide else []
+        value = given[column]
         if hasattr(value, "items"):
             values = by_name({str(group): item for group, item in value.items()}, groups, f"initial {column}")
         else:

@@ -67,8 +67,7 @@ class Rows(NamedTuple):
 
     @property
     def kinds(self) -> Any:
-        """For each row of a step, whether it is for the sample or for the step."""
-        return np.minimum(np.arange(self.constant.shape[1]), START)
+        return _kinds(self.constant.shape[1])
 
 
 @dataclass
@@ -134,7 +133,7 @@ class Outlook:
         times = np.concatenate([[0.0], course.motion.times if c.moves else [0.0, h]])
         weights = np.array(list(c.signals.values()))
         signals: Floats = np.stack([at, np.where(weights < 0, high, low)], axis=1)
-        kinds = np.minimum(np.arange(len(times)), START)
+        kinds = _kinds(len(times))
         # How much each step counts of what may happen within it, and of what may have happened in the step before.
         own, inherited = np.full((2, count, 1), self.reserve)
         own[: count if self.whole else 1], inherited[1:2], inherited[0] = 1, 1, 0
@@ -217,7 +216,7 @@ class Outlook:
 
         parts = boxes(_widened(Interval(course.states), reach + course.stray)[:, None], instant), boxes(tube, during)
         both = Interval(np.hstack([part.lo for part in parts]), np.hstack([part.hi for part in parts]))
-        first, kinds = tangent(course.states), np.minimum(np.arange(both.shape[1]), START)
+        first, kinds = tangent(course.states), _kinds(both.shape[1])
         for _ in range(2):
             # Where the start is flat, the middle still shows the way.
             later = tangent(middle)
@@ -327,6 +326,11 @@ class Outlook:
         """The same bound, in the units of the formula."""
         room, (least, most) = self.room(demand), demand.condition.stretch
         return room / (most if room > 0 else least)
+
+
+def _kinds(count: int) -> Any:
+    """For each of a step's `count` rows, whether it is for the sample or for the step."""
+    return np.minimum(np.arange(count), START)
 
 
 def _widened(box: Interval, radius: Floats) -> Interval:
